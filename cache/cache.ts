@@ -84,8 +84,7 @@ export class Cache implements Context {
 
   /** Removes the entries that match, here and in the fleet, or with `soft` marks them stale. Counts those here. */
   async purge(filter: EntryFilter, soft: boolean): Promise<number> {
-    const [, count] = await Promise.all([this.fleet?.announce(filter, soft), this.store.purge(filter, soft)]);
-    return count;
+    return (this.fleet ?? this.store).purge(filter, soft);
   }
 
   /** Resolves when the store holds every response that a client has finished receiving. */

@@ -72,7 +72,7 @@ export class Fleet {
 
   /** Until a purge from here has reached Redis, what it removed is still there. */
   get isUsable(): boolean {
-    return this.redis.isUp && this.purges.standing.unsent.length === 0 && !this.context.settings().offline;
+    return this.redis.isUp && this.purges.outbox.isEmpty && !this.context.settings().offline;
   }
 
   /** Where this node stands in the log of purges. Take it before the origin is asked. */
@@ -83,11 +83,15 @@ export class Fleet {
   /** Whether a stored response may have been purged while this node could not hear of it. */
   distrusts({ record }: Variant): boolean {
     const { trustedFrom } = this.purges.standing;
-    return trustedFrom > 0 && record.receivedAt < trustedFrom && this.context.clock() >= trustedFrom;
+    return trustedFrom > 0 && record.requestedAt < trustedFrom && this.context.clock() >= trustedFrom;
   }
 
   announce(filter: EntryFilter, soft: boolean): Promise<void> {
     return this.purges.announce(filter, soft);
+  }
+
+  purge(filter: EntryFilter, soft: boolean): Promise<number> {
+    return this.purges.purge(filter, soft);
   }
 
   /**
@@ -156,6 +160,7 @@ export class Fleet {
     const deadline = performance.now() + this.context.settings().crowdTimeout;
     for (let isOurTurn = false; ;) {
       const candidates = (await this.shared.variants(key))
+        .map((shared) => withTags(shared, request))
         .map((shared) => ({ shared, variant: new Variant(shared.record) }))
         .filter(
           ({ shared, variant }) => !this.purges.log.covers(shared.stamp, { ...emptyEntry(key), variants: [variant] }),
@@ -183,6 +188,7 @@ export class Fleet {
     const { lineage } = record;
     const length = variant.head.contentLength!;
     if (own?.isComplete && own.record.lineage === lineage) {
+      if (!(await this.mayTake(request.key, variant, stamp))) return false;
       transfers.refresh(request.key, variant.withBody(own.record.body, length, own.bytes));
       return true;
     }
@@ -191,12 +197,7 @@ export class Fleet {
     const isComing = filling !== undefined && (await this.shared.isHeld(filling));
     const isThere =
       length === 0 || (first && (isComing || length <= CHUNK_SIZE || (await this.shared.hasChunks(lineage, length))));
-    if (
-      !isThere ||
-      !this.isUsable ||
-      this.purges.log.covers(stamp, { ...emptyEntry(request.key), variants: [variant] })
-    )
-      return false;
+    if (!isThere || !(await this.mayTake(request.key, variant, stamp))) return false;
 
     const body = store.createBody();
     const transfer = transfers.begin(
@@ -220,6 +221,12 @@ export class Fleet {
     });
     this.counts.imported++;
     return true;
+  }
+
+  private async mayTake(key: string, variant: Variant, stamp: Stamp): Promise<boolean> {
+    // The steward may have applied a purge that this process has yet to read, and will not apply it again.
+    if (!this.settings.isSteward) await this.purges.syncAnew();
+    return this.isUsable && !this.purges.log.covers(stamp, { ...emptyEntry(key), variants: [variant] });
   }
 
   private publish(
@@ -279,4 +286,11 @@ export class Fleet {
     this.publishing.add(work);
     return work.finally(() => this.publishing.delete(work));
   }
+}
+
+/** The node that fetched it may have had other rules. */
+function withTags(shared: SharedVariant, { ruling }: CacheRequest): SharedVariant {
+  const { tags } = ruling.treatmentOf(new Variant(shared.record).head);
+  if (tags.length === 0) return shared;
+  return { ...shared, record: { ...shared.record, tags: [...new Set([...(shared.record.tags ?? []), ...tags])] } };
 }

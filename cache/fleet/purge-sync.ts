@@ -1,26 +1,27 @@
+import { randomUUID } from 'node:crypto';
 import { readFile, rename, writeFile } from 'node:fs/promises';
-import { hostname } from 'node:os';
 import { join } from 'node:path';
-import { fingerprint } from '../../policy/credentials';
 import type { Context } from '../context';
 import type { EntryFilter } from '../entry';
-import { type Purge, PurgeLog } from './purge-log';
+import type { Position } from '../store/catalog';
+import { Outbox } from './outbox';
+import { type Bookmark, type Purge, PurgeLog } from './purge-log';
 import type { Redis } from './redis';
-import type { SharedStore, Stamp } from './shared-store';
+import type { SharedStore } from './shared-store';
 
 /** In milliseconds. */
 const SYNC_EVERY = 200;
 /** With news older than this, in milliseconds, requests wait for the next. */
 const OUT_OF_DATE = 800;
-const MOST_UNSENT = 10_000;
+const ENTRIES_PER_PAGE = 500;
 
 /** Part of the store format: see docs/store.md before changing it. */
 interface Standing {
   /** How far the store has followed the log. */
-  applied: Stamp | undefined;
-  /** What was received before this may have been purged unseen, and has to be validated. */
+  applied: Bookmark | undefined;
+  /** What was requested before this may have been purged unseen, and has to be validated. */
   trustedFrom: number;
-  /** Purges made here that have not reached Redis. */
+  /** Earlier releases kept their outbox here, and expect the list. */
   unsent: Purge[];
 }
 
@@ -28,7 +29,11 @@ interface Standing {
 export class PurgeSync {
   readonly log: PurgeLog;
   standing: Standing = { applied: undefined, trustedFrom: 0, unsent: [] };
-  private readonly author: string;
+  readonly outbox: Outbox;
+  /** Random, because host names, paths and files are all copied with an image. */
+  private readonly author = randomUUID();
+  /** Whether the store was empty at the start. */
+  private wasEmpty = false;
   private readonly path: string;
   private saved = '';
   private syncedAt = -Infinity;
@@ -45,17 +50,20 @@ export class PurgeSync {
   ) {
     const { dir } = context.settings();
     this.log = new PurgeLog(redis);
-    this.author = fingerprint(`${hostname()} ${dir}`);
+    this.outbox = new Outbox(join(dir, 'unsent'));
     this.path = join(dir, 'fleet.json');
   }
 
   async start(): Promise<void> {
     try {
-      const standing = JSON.parse((this.saved = await readFile(this.path, 'utf8'))) as Standing;
-      this.standing = { ...standing, unsent: this.isSteward ? standing.unsent : [] };
+      const { applied, trustedFrom, unsent } = JSON.parse((this.saved = await readFile(this.path, 'utf8'))) as Standing;
+      for (const purge of this.isSteward ? unsent : []) this.outbox.add({ ...purge, author: this.author });
+      this.standing = { applied, trustedFrom, unsent: [] };
     } catch {
-      // A node that is new to the fleet has missed nothing.
+      // The node is new to the fleet, or is treated as if it were.
     }
+    if (this.isSteward) await this.redoInvalidations();
+    this.wasEmpty = (await this.context.store.usage()).entries === 0;
     await this.sync();
     this.timer = setInterval(() => void this.sync(), SYNC_EVERY).unref();
   }
@@ -68,13 +76,20 @@ export class PurgeSync {
   }
 
   /** Resolves when the purge has reached Redis, or has been put by for when Redis is back. */
-  async announce(filter: EntryFilter, soft: boolean): Promise<void> {
-    const { unsent } = this.standing;
-    const isTooMany = unsent.length >= MOST_UNSENT;
-    if (isTooMany) unsent.length = 0;
-    unsent.push(
-      isTooMany ? { filter: { all: true }, soft: true, author: this.author } : { filter, soft, author: this.author },
-    );
+  announce(filter: EntryFilter, soft: boolean): Promise<void> {
+    this.outbox.add({ filter, soft, author: this.author, at: this.context.clock() });
+    return this.syncAnew();
+  }
+
+  /** Purges here and in the fleet, and counts the entries here. */
+  async purge(filter: EntryFilter, soft: boolean): Promise<number> {
+    const [count] = await Promise.all([this.purgeStore(filter, soft), this.announce(filter, soft)]);
+    if (!this.outbox.isEmpty) await this.syncAnew();
+    return count;
+  }
+
+  /** An exchange that begins after this call, unless Redis is down. */
+  async syncAnew(): Promise<void> {
     if (!this.redis.isUp) return;
     await this.running;
     await this.sync();
@@ -83,7 +98,7 @@ export class PurgeSync {
   async stop(): Promise<void> {
     clearInterval(this.timer);
     await this.running;
-    if (this.standing.unsent.length > 0 && this.redis.isUp) await this.sync();
+    if (!this.outbox.isEmpty && this.redis.isUp) await this.sync();
     await this.save();
   }
 
@@ -99,46 +114,96 @@ export class PurgeSync {
       }));
   }
 
+  /** A process that was killed may not have written its last ones to the store. */
+  private async redoInvalidations(): Promise<void> {
+    const { store } = this.context;
+    for (const { filter, soft, at } of (await this.outbox.list()).values()) {
+      if (!('url' in filter) || soft || at === undefined) continue;
+      store.edit(filter.url, (entry) => ({
+        ...entry,
+        variants: entry.variants.filter(({ record }) => record.requestedAt > at),
+      }));
+    }
+    await store.write().catch(() => {});
+  }
+
   private async exchange(): Promise<void> {
     if (this.context.settings().offline) return;
     // However short the outage was, requests wait for what was missed in it.
     if (!this.redis.isUp) this.syncedAt = -Infinity;
     await this.redis.connect();
-    for (let purge; (purge = this.standing.unsent[0]);) {
-      await this.log.append(purge);
+    const unsent = await this.outbox.list();
+    for (const [id, purge] of unsent) {
+      await this.log.append(id, purge, this.standing.applied);
       if ('url' in purge.filter) await this.shared.remove(purge.filter.url);
-      if (this.standing.unsent[0] === purge) this.standing.unsent.shift();
     }
-    for (let hasMore = true; hasMore;) {
-      const news = await this.log.read();
-      const { position } = this.log;
-      const applied = this.standing.applied ?? { ...position, seq: news.hasMore ? 0 : position.seq };
-      const seen = applied.epoch === position.epoch ? applied.seq : 0;
-      if (applied.epoch !== position.epoch || (this.standing.applied && news.missedUpTo > seen)) {
-        this.standing.trustedFrom = this.context.clock();
-        this.context.log.warn('Purges may have been missed, so what is stored is validated before its next use');
-      }
-      await this.apply(news.purges.filter(({ seq, author }) => seq > seen && author !== this.author));
-      this.standing.applied = { epoch: position.epoch, seq: Math.max(seen, position.seq) };
-      hasMore = news.hasMore;
+    while (await this.readOn());
+    // Only now does the log here know them, and keep what they cover from being taken back from Redis.
+    await this.outbox.remove([...unsent.keys()]);
+  }
+
+  /** Applies a page of the log, and says whether there is another. */
+  private async readOn(): Promise<boolean> {
+    const { purges, missedUpTo, hasMore, end } = await this.log.read(this.standing.applied);
+    // A node that started empty and has served since, without Redis, owes the whole log.
+    const applied = this.standing.applied ?? (this.wasEmpty && this.timer ? { epoch: end.epoch, seq: 0 } : undefined);
+    if (!applied) {
+      if (hasMore) return true;
+      if (!this.wasEmpty && end.seq > 0) this.distrust();
+      this.standing.applied = end;
+      return false;
     }
+    const isSameLog = applied.epoch === end.epoch;
+    const seen = isSameLog ? applied.seq : 0;
+    if (!isSameLog || missedUpTo > seen) this.distrust();
+    if (this.isSteward && end.seq > seen)
+      await this.apply(purges.filter(({ seq, author }) => seq > seen && author !== this.author));
+    this.standing.applied = isSameLog && end.seq <= seen ? applied : end;
+    return hasMore;
   }
 
   private async apply(purges: readonly Purge[]): Promise<void> {
-    const { store, clock } = this.context;
-    for (const { filter, soft } of this.isSteward ? purges : []) {
+    const { store } = this.context;
+    for (const { filter, soft } of purges) {
       if ('url' in filter && !soft) store.invalidate(filter.url);
-      else await store.purge(filter, soft).catch(() => (this.standing.trustedFrom = clock()));
+      else await this.purgeStore(filter, soft).catch(() => this.distrust());
     }
     // The position must not be saved ahead of the store.
-    if (this.isSteward && purges.length > 0) await store.write().catch(() => {});
+    await store.write().catch(() => this.distrust());
+  }
+
+  /** A tag that an operator set is known to this node alone, so the fleet is told the URLs that have it. */
+  private async purgeStore(filter: EntryFilter, soft: boolean): Promise<number> {
+    const { store } = this.context;
+    const urls = 'tag' in filter ? await this.taggedHere(filter.tag) : [];
+    for (const url of urls) this.outbox.add({ filter: { url }, soft, author: this.author });
+    const count = await store.purge(filter, soft);
+    // A download that is under way does not carry the tag either.
+    for (const url of urls) await store.purge({ url }, soft);
+    return count;
+  }
+
+  private async taggedHere(tag: string): Promise<string[]> {
+    const urls: string[] = [];
+    let after: Position | undefined;
+    do {
+      const { listed, next } = await this.context.store.list({ tag, sort: 'url', limit: ENTRIES_PER_PAGE, after });
+      for (const { entry } of listed) if (entry.properties.tags?.includes(tag)) urls.push(entry.key);
+      after = next;
+    } while (after);
+    return urls;
+  }
+
+  private distrust(): void {
+    this.standing.trustedFrom = this.context.clock();
+    this.context.log.warn('Purges may have been missed, so what is stored is validated before its next use');
   }
 
   private async save(): Promise<void> {
     const text = JSON.stringify(this.standing);
     if (!this.isSteward || text === this.saved) return;
     this.saved = text;
-    const draft = `${this.path}.${process.pid}`;
+    const draft = `${this.path}.${this.author}`;
     await writeFile(draft, text)
       .then(() => rename(draft, this.path))
       .catch(() => {});

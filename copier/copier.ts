@@ -49,7 +49,7 @@ export class Copier implements LaneHost {
     if (full) {
       this.sourcePaused = true;
       this.source.pause();
-      if (this.patience !== undefined) this.impatience ??= setTimeout(() => this.dropStalled(), this.patience).unref();
+      this.watchStalled();
     }
   }
 
@@ -88,6 +88,7 @@ export class Copier implements LaneHost {
   }
 
   starved(lane: Lane): Error | undefined {
+    this.watchStalled();
     return this.source.supply({ start: lane.next, end: lane.end }, lane.sink);
   }
 
@@ -106,10 +107,20 @@ export class Copier implements LaneHost {
     if (this.lanes.size === 0) this.source.abort();
   }
 
+  /** Patience runs only while a sink waits for a source that another holds up. */
+  private watchStalled(): void {
+    if (this.patience !== undefined && !this.impatience && this.isHoldingUp())
+      this.impatience = setTimeout(() => this.dropStalled(), this.patience).unref();
+  }
+
+  private isHoldingUp(): boolean {
+    return this.sourcePaused && [...this.lanes].some((lane) => lane.isWaiting);
+  }
+
   private dropStalled(): void {
     const stalled = [...this.lanes].filter((lane) => lane.isFull);
     this.impatience = undefined;
-    if (stalled.length === this.lanes.size) return;
+    if (!this.isHoldingUp()) return;
     for (const lane of stalled)
       lane.fail(new Problem('http_response_incomplete', 'The client stopped reading and held up others.'));
   }

@@ -46,6 +46,11 @@ export class Lane implements FlowControl {
     return this.queuedBytes > QUEUE_LIMIT;
   }
 
+  /** The sink wants more, and only the source can give it. */
+  get isWaiting(): boolean {
+    return this.queue.length === 0 && !this.paused && !this.reading;
+  }
+
   /** The first offset that this lane can only get from the source. */
   get needsFrom(): number {
     const last = this.queue.at(-1);

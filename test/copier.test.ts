@@ -5,6 +5,7 @@ import { Conversion } from '../copier/conversion';
 import { Copier } from '../copier/copier';
 import { Fields } from '../policy/fields';
 import { ResponseHead } from '../policy/response';
+import { afterTest } from './support/cleanup';
 import { eventually } from './support/eventually';
 import { content, MiB } from './support/origin';
 
@@ -151,4 +152,34 @@ test('with a backlog, sinks that join and pause at random get their range and ne
     },
   );
   await fc.assert(property);
+});
+
+test.each([
+  ['both are too far behind', 0],
+  ['only the one that resumes is too far behind', MiB],
+])('of two sinks that pause beyond the patience, the one that resumes gets the rest: %s', (_, start) => {
+  jest.useFakeTimers();
+  afterTest(() => jest.useRealTimers());
+  const source = { abort: jest.fn(), pause: jest.fn(), resume: jest.fn(), supply: jest.fn() };
+  const copier = new Copier(source, undefined, 100);
+  const [resuming, stalled] = [recorder(), recorder()];
+  copier.attach(resuming, HEAD);
+  copier.attach(stalled, HEAD, { start, end: Infinity });
+  for (const { control } of [resuming, stalled]) control.pause();
+  let sent = 0;
+  const flow = () => {
+    while (sent < 10 && source.pause.mock.calls.length === source.resume.mock.calls.length)
+      copier.chunk(Buffer.alloc(MiB), MiB * sent++);
+    if (sent === 10) copier.done(10 * MiB);
+  };
+  flow();
+  jest.advanceTimersByTime(1000);
+  resuming.control.resume();
+  flow();
+  jest.advanceTimersByTime(99);
+  expect(stalled.told).toEqual(['head']);
+  jest.advanceTimersByTime(1);
+  flow();
+  expect([resuming.told, resuming.body().length]).toEqual([['head', 'done'], 10 * MiB]);
+  expect(stalled.told[1]).toMatch('held up others');
 });

@@ -1,6 +1,18 @@
-/** Whether a query parameter looks like it grants access. */
+/** Words are often run together, as in `authtoken`, so these count within a word. The short ones count at its end. */
+const SECRET =
+  /token|secret|credential|signature|auth|jwt|hmac|pwd|pass(?:w|phrase|code)|sess(?:ion|id)|(?:sig(?:v|n|ned|ning)?|key(?:s|id)?|\bpass|\bsid)\b/;
+
+/** Words that merely contain one of those. Listing these, and not the compounds, keeps an unknown compound hidden. */
+const ORDINARY =
+  /author(?!i[sz])|authentic(?!at)|tokeni[sz]|secretar|(?:ob|pos)session|(?:de|as|\bre|con|\ben|\bco|call)sign(?!at)|\b(?:mon|don|tur|turn|hoc|joc|lac|mic|hot|whis)key/g;
+
+/** Whether a query parameter looks like it grants access, judged by the words of its name. */
 export function isSecretParameter(name: string): boolean {
-  return /token|sig|auth|credential|secret|passw|jwt|session|key$/i.test(name);
+  const words = name
+    .replace(/%([\da-f]{2})/gi, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)))
+    .replace(/[^A-Za-z]+|(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])/g, ' ')
+    .toLowerCase();
+  return SECRET.test(words.replace(ORDINARY, ' '));
 }
 
 /** A URL fit for a log or a screen: the values of parameters that look like secrets are hidden. */

@@ -102,3 +102,17 @@ test('of a HAR file, only what a shared cache may keep and what was recorded exa
   ]);
   expect(await client.get('/binary')).toHaveBody(Buffer.from([255, 254]));
 });
+
+test('a parameter is a secret, for exports and logs, by the words of its name', async () => {
+  const plain = 'author authorId authority design assignee signal monkey keyword tokenizer secretary bypass'.split(' ');
+  const secret = `token accessToken authtoken apikey APIKey api_key2 subscriptionkey AWSAccessKeyId sig urlsig oauth
+    X-Amz-Signature X-Amz-Credential sessionid PHPSESSID password pwd Authorization author_token %74oken`.split(/\s+/);
+  const origin = await startOrigin();
+  origin.replies(FRESH, 'one');
+  const proxy = await serve(origin);
+  for (const name of [...plain, ...secret]) await proxy.client.get(`/?${name}=shown`);
+  const { stdout } = await proxy.stop();
+  await succeeds(ngcache(['export', 'all.warc'], { cwd: proxy.directory }));
+  for (const text of [stdout, readFileSync(join(proxy.directory, 'all.warc'), 'latin1')])
+    expect([...plain, ...secret].filter((name) => text.includes(`?${name}=shown`))).toEqual(plain);
+});

@@ -23,6 +23,8 @@ export interface Counters extends Pick<Stats, 'byResult' | 'saved' | 'byReason' 
 
 /** The present state of one process. */
 export interface Gauges {
+  /** 1 if it accepts clients. */
+  readonly listeners: number;
   readonly connections: number;
   readonly memoryEntries: number;
   readonly memoryBytes: number;
@@ -46,7 +48,7 @@ export class LocalMember {
 
   constructor(
     private readonly engine: Engine,
-    private readonly connections: () => number = () => 0,
+    private readonly front: () => Pick<Gauges, 'listeners' | 'connections'> = () => ({ listeners: 0, connections: 0 }),
   ) {}
 
   /** Resolves when the store holds everything that clients have finished receiving. */
@@ -74,7 +76,7 @@ export class LocalMember {
       },
       gauges: {
         ...memory,
-        connections: this.connections(),
+        ...this.front(),
         residentBytes: process.memoryUsage.rss(),
         transfers: this.downloading().length,
       },

@@ -1,3 +1,4 @@
+import { setTimeout as delay } from 'node:timers/promises';
 import { NOT_STORED, REASONS, type Meaning } from '../policy/explanations';
 import type { Cost, Totals } from '../proxy/activity/stats';
 import type { Engine } from '../proxy/engine';
@@ -10,6 +11,8 @@ import { version } from './version';
 const SAMPLES = 450;
 const SAMPLE_EVERY = 2000;
 const ROWS_SHOWN = 100;
+/** A process that takes longer than this to say how it is does not count as serving, in milliseconds. */
+const HEALTH_TIMEOUT = 1000;
 
 export type Overall = Omit<Snapshot, 'counters' | 'gauges'> & Counters & Gauges;
 
@@ -49,11 +52,17 @@ export class Reports {
 
   /** This is public, so it names no path or host. */
   async health(): Promise<Health> {
-    const { storeFailure, redisFailure } = await this.overall();
-    const problems = [storeFailure && 'The store is failing.', redisFailure && 'Redis is failing.'].flatMap(
-      (text) => text || [],
-    );
-    return { status: problems.length > 0 ? 'degraded' : 'ok', problems };
+    const late = delay(HEALTH_TIMEOUT, undefined, { ref: false });
+    const answers = await this.members.ask((member) => Promise.race([member.snapshot(), late]));
+    const { gauges, storeFailure, redisFailure } = sumOf(answers.filter((answer) => answer !== undefined));
+    const isDown = gauges.listeners === 0;
+    const problems = [
+      isDown && 'Nothing is serving the proxy port.',
+      answers.includes(undefined) && 'A worker does not answer.',
+      storeFailure && 'The store is failing.',
+      redisFailure && 'Redis is failing.',
+    ].flatMap((text) => text || []);
+    return { status: isDown ? 'down' : problems.length > 0 ? 'degraded' : 'ok', problems };
   }
 
   async stats(): Promise<StatsView> {

@@ -2,6 +2,7 @@ import { pipeline } from 'node:stream/promises';
 import { z } from 'zod';
 import { SORTS } from '../cache/store/catalog';
 import { withoutQuery } from '../policy/target';
+import { sendJson } from './http';
 import { describeApi } from './openapi';
 import { pages } from './pages';
 import { flag, route, type Route } from './route';
@@ -27,7 +28,10 @@ export const routes: readonly Route[] = [
     summary: 'Liveness, and what is wrong if anything is',
     isPublic: true,
     answer: shapes.healthShape,
-    handle: ({ operations }) => operations.reports.health(),
+    async handle({ operations, response }) {
+      const health = await operations.reports.health();
+      sendJson(response, health.status === 'down' ? 503 : 200, health);
+    },
   }),
   route({
     method: 'GET',

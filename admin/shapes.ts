@@ -7,8 +7,10 @@ const time = z.string().describe('ISO 8601');
 const totals = z.object({ requests: z.int(), bytes: z.int() });
 
 export const healthShape = z.object({
-  status: z.enum(['ok', 'degraded']),
-  problems: z.array(z.string()).describe('Why it is degraded. The proxy serves all the same.'),
+  status: z
+    .enum(['ok', 'degraded', 'down'])
+    .describe('A degraded proxy serves all the same. One that is down answers 503.'),
+  problems: z.array(z.string()).describe('What is wrong.'),
 });
 
 export const statsShape = z.object({

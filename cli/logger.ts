@@ -1,8 +1,8 @@
 import { type Logger, pino } from 'pino';
 import { printable } from '../policy/printable';
 import { formatSize } from '../policy/quantities';
-import { logStream } from '../proxy/activity/access-log';
 import type { TrafficEvent } from '../proxy/activity/event';
+import { logStream } from '../proxy/activity/log-stream';
 
 /** Readable on a terminal, JSON otherwise. */
 export async function createLogger(level: string, stream: 'stdout' | 'stderr'): Promise<Logger> {

@@ -1,4 +1,5 @@
 #!/usr/bin/env node
+import { releaseSignals } from './signals';
 import { CommanderError } from 'commander';
 import { messageOf } from '../policy/problem';
 import { ConfigError } from '../proxy/settings/validate';
@@ -16,6 +17,9 @@ for (const stream of [process.stdout, process.stderr]) stream.on('error', () => 
 misspeltVariables().forEach(warn);
 
 createProgram()
+  .hook('preAction', (program, command) =>
+    command === program || command.name() === 'serve' ? undefined : releaseSignals(),
+  )
   .parseAsync()
   .catch((error: unknown) => {
     if (error instanceof CommanderError) {

@@ -13,18 +13,24 @@ export class Serving {
   readonly members = new Members(() => [this.member]);
   private readonly front: Front;
   private accessLog: AccessLog | undefined;
+  private isListening = false;
   private draining: Promise<void> | undefined;
 
   constructor(private readonly engine: Engine) {
     const prefetcher = new Prefetcher(engine);
     engine.pipeline.watchPage = (request, reply) => prefetcher.watch(request, reply);
     this.front = new Front(engine);
-    this.member = new LocalMember(engine, () => this.front.connectionCount);
+    this.member = new LocalMember(engine, () => ({
+      connections: this.front.connectionCount,
+      listeners: Number(this.isListening && !this.draining),
+    }));
   }
 
   async listen(): Promise<ListenAddress> {
     this.accessLog = new AccessLog(this.engine);
-    return this.front.listen();
+    const address = await this.front.listen();
+    this.isListening = true;
+    return address;
   }
 
   async reload(settings: Settings): Promise<void> {

@@ -1,6 +1,10 @@
-import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
+import { execFileSync } from 'node:child_process';
+import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { open } from 'node:fs/promises';
 import { join } from 'node:path';
-import { temporaryDirectory } from './support/cleanup';
+import { setTimeout as delay } from 'node:timers/promises';
+import { afterTest, temporaryDirectory } from './support/cleanup';
+import { clientOf } from './support/client';
 import { eventually, gate } from './support/eventually';
 import { content, MiB, startOrigin } from './support/origin';
 import { launch, MAIN, ngcache, serve, writeConfig } from './support/process';
@@ -84,4 +88,73 @@ test('a bad configuration is refused with the file, the line, the key and the ca
     code: 2,
     stderr: 'ngcache: proxy.config.json:3: cache.maxSise: unknown key; did you mean "maxSize"?\n',
   });
+});
+
+test.each([
+  [1, { format: 'json' }, ''],
+  [2, { format: 'json' }, '2>&1'],
+  [1, { format: 'squid' }, ''],
+  [2, { format: 'squid' }, '2>&1'],
+  [2, { file: 'pipe' }, ''],
+])('SIGTERM ends %i process(es) whose log %j nobody reads %s', async (workers, log, redirection) => {
+  const origin = await startOrigin();
+  origin.replies(FRESH, 'one');
+  const cwd = temporaryDirectory();
+  const free = await startOrigin();
+  await free.stop();
+  writeConfig(cwd, { listen: free.port, workers, log });
+  const script = `mkfifo pipe; exec "$0" "$1" 1<>pipe ${redirection}`;
+  const { child } = launch('sh', ['-c', script, process.execPath, MAIN], { cwd });
+  const client = clientOf(
+    () => free.url,
+    () => origin.url,
+  );
+  await eventually(() => client.get('/'));
+  for (let count = 0; count < 40; count++) expect(await client.get(`/${'a'.repeat(4000)}`)).toHaveBody('one');
+  child.kill('SIGTERM');
+  await eventually(() => expect(child.exitCode).toBe(0));
+});
+
+/** A proxy whose start waits for its configuration, which is a named pipe. */
+async function starting() {
+  const cwd = temporaryDirectory();
+  const file = join(cwd, 'proxy.config.json');
+  execFileSync('mkfifo', [file]);
+  const running = launch(process.execPath, [MAIN], { cwd, detached: true });
+  const pipe = await open(file, 'w');
+  afterTest(() => pipe.close());
+  const goOn = async (config) => {
+    rmSync(file);
+    writeConfig(cwd, config);
+    await pipe.writeFile(readFileSync(file));
+    await pipe.close();
+  };
+  return Object.assign(running, { goOn });
+}
+
+test.each([1, 2])('SIGHUP to the group at any time in the start of %i process(es) is a reload', async (workers) => {
+  const running = await starting();
+  const hangUp = () => process.kill(-running.child.pid, 'SIGHUP');
+  hangUp();
+  await running.goOn({ workers });
+  for (let count = 0; count < 20; count++, await delay(20)) hangUp();
+  await eventually(() => expect(running.stdout).toMatch(/listening[^]*was reloaded/));
+});
+
+test.each(['SIGINT', 'SIGTERM'])('%s during the start is an orderly stop', async (signal) => {
+  const running = await starting();
+  running.child.kill(signal);
+  await running.goOn();
+  expect(await running.exited).toMatchObject({ code: 0, stderr: '' });
+});
+
+test('SIGTERM ends a start that waits for another host', async () => {
+  const origin = await startOrigin();
+  origin.handles(() => {});
+  const cwd = temporaryDirectory();
+  writeConfig(cwd, { rules: [{ include: `${origin.url}/rules.json` }] });
+  const { child } = launch(process.execPath, [MAIN], { cwd });
+  await eventually(() => expect(origin.requests).toHaveLength(1));
+  child.kill('SIGTERM');
+  await eventually(() => expect(child.exitCode).toBe(0), 8000);
 });

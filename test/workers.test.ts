@@ -1,14 +1,17 @@
+import { mkdirSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { temporaryDirectory } from './support/cleanup';
 import { eventually, gate } from './support/eventually';
 import { content, file, KiB, MiB, startOrigin } from './support/origin';
-import { ngcache, serve, writeConfig } from './support/process';
+import { ngcache, ROOT, run, serve, succeeds, writeConfig } from './support/process';
 import { FRESH } from './support/scene';
 
 const times = (count, make) => Promise.all(Array.from({ length: count }, (_, index) => make(index)));
 
 /** Each request has a connection of its own, and connections go to the workers in turn. */
-async function cluster(config) {
+async function cluster(config, options) {
   const origin = await startOrigin();
-  const proxy = await serve(origin, { workers: 3, ...config });
+  const proxy = await serve(origin, { workers: 3, ...config }, options);
   const workers = async () => (await proxy.admin.stats()).processes.slice(1);
   return { origin, proxy, client: proxy.client, admin: proxy.admin, workers };
 }
@@ -137,4 +140,56 @@ test('a connection that is on its way to a worker when that dies does not hang',
   }
   await eventually(() => expect(ended).toBe(3)).finally(() => process.kill(victim, 'SIGKILL'));
   await eventually(() => expect(ended).toBe(4));
+});
+
+test.each([
+  ['cleaned', 'tmp'],
+  ['long', 'long'.repeat(40)],
+])('workers share downloads and return to their port with a %s temporary directory', async (_, name) => {
+  const TMPDIR = join(temporaryDirectory(), name);
+  mkdirSync(TMPDIR);
+  const { origin, client, workers } = await cluster({ workers: 2 }, { env: { TMPDIR } });
+  const body = content(2 * MiB);
+  const crowd = async (path) => {
+    const rest = gate();
+    origin.serves(body, { pace: (sent) => sent >= MiB && rest.opened });
+    const before = origin.bytesSent;
+    const readers = await times(6, () => client.open(path));
+    rest.open();
+    for (const reader of readers) expect(await reader.finish()).toHaveBody(body);
+    expect(origin.bytesSent - before).toBe(body.length);
+  };
+  rmSync(TMPDIR, { recursive: true });
+  await crowd('/running');
+  const dead = await workers();
+  for (const id of dead) process.kill(id, 'SIGKILL');
+  await eventually(async () => expect((await workers()).filter((id) => !dead.includes(id))).toHaveLength(2));
+  await crowd('/replaced');
+});
+
+test('neither end of a socket between workers deals with one that lacks the secret', async () => {
+  // A process of its own, because such a listener lasts as long as its worker.
+  const script = `
+    const { listenPrivately, connectPrivately } = require(${JSON.stringify(join(ROOT, 'dist/cli/cluster/private-socket'))});
+    let accepted = 0;
+    listenPrivately(() => accepted++).then(async (address) => {
+      const wrong = '0'.repeat(32);
+      for (const change of [{ callerSecret: wrong }, { callerSecret: 'POST /' }, { listenerSecret: wrong }, {}])
+        console.log(await connectPrivately({ ...address, ...change }).then(() => 'open', () => 'refused'), accepted);
+      process.exit();
+    });`;
+  expect(await succeeds(run(process.execPath, ['-e', script]))).toBe('refused 0\nrefused 0\nrefused 1\nopen 2\n');
+});
+
+test('/healthz answers 503 while no worker serves', async () => {
+  const { proxy, workers } = await cluster({ workers: 2 });
+  const health = async () => {
+    const response = await fetch(`${proxy.adminUrl}/healthz`, { signal: AbortSignal.timeout(5000) });
+    return [response.status, (await response.json()).status];
+  };
+  const ids = await workers();
+  process.kill(ids[0], 'SIGSTOP');
+  expect(await health().finally(() => ids.forEach((id) => process.kill(id, 'SIGKILL')))).toEqual([200, 'degraded']);
+  await eventually(async () => expect(await health()).toEqual([503, 'down']));
+  await eventually(async () => expect(await health()).toEqual([200, 'ok']));
 });

@@ -17,8 +17,9 @@ import { type Provenance, ResponseHead } from '../../policy/response';
 import { type Rule, Ruling } from '../../policy/ruling';
 import { parseTarget } from '../../policy/target';
 import type { Engine } from '../../proxy/engine';
+import { connectPrivately, type PrivateAddress } from './private-socket';
 
-// One worker passes a request to another over a socket that only this user can reach. The request has been admitted,
+// One worker passes a request to another over a socket that only workers can use. The request has been admitted,
 // filtered and ruled on already, so it goes straight into the other's cache.
 
 type Passed = Pick<CacheRequest, 'key' | 'version' | 'reload' | 'priority' | 'sha256' | 'urlCredentials'> & {
@@ -44,7 +45,7 @@ export class SiblingLost extends Problem {
 }
 
 export function handOff(
-  path: string,
+  owner: PrivateAddress,
   request: CacheRequest,
   sink: Sink,
   onDecision: (decision: Decision) => void,
@@ -64,13 +65,15 @@ export function handOff(
     address,
     user,
   };
-  const asking = httpRequest({ socketPath: path, method: 'POST', agent: false, maxHeaderSize: 1024 * 1024 }).end(
-    JSON.stringify(passed),
-  );
   let response: IncomingMessage | undefined;
   let isOver = false;
   const end = (step: () => void): void => void (isOver || ((isOver = true), step()));
   const lost = (): void => end(() => sink.problem(new SiblingLost()));
+  const asking = httpRequest({
+    method: 'POST',
+    maxHeaderSize: 1024 * 1024,
+    createConnection: (_, done) => void connectPrivately(owner).then((socket) => done(null, socket), lost),
+  }).end(JSON.stringify(passed));
   sink.start({
     abort: () => end(() => asking.destroy()),
     pause: () => response?.pause(),

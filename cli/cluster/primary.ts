@@ -1,34 +1,39 @@
 import cluster, { type Worker } from 'node:cluster';
 import { once } from 'node:events';
-import { mkdtempSync } from 'node:fs';
-import { rm } from 'node:fs/promises';
-import { tmpdir } from 'node:os';
-import { basename, join } from 'node:path';
+import { createServer } from 'node:net';
+import { join } from 'node:path';
 import { LocalMember, type Member, type Snapshot } from '../../admin/member';
 import { Members, sumOf } from '../../admin/members';
 import { messageOf } from '../../policy/problem';
-import { streamOf } from '../../proxy/activity/access-log';
+import { streamOf, writeLog } from '../../proxy/activity/log-stream';
 import type { Engine } from '../../proxy/engine';
+import { listen } from '../../proxy/front/listen';
 import type { Settings } from '../../proxy/settings/schema';
 import type { ListenAddress } from '../../proxy/settings/values';
 import type { Service } from '../instance';
+import { SIGNALS } from '../signals';
 import { connect, type Remote } from './channel';
+import type { PrivateAddress } from './private-socket';
 import { closeStrandedConnection } from './stranded';
 import type { WorkerMethods } from './worker';
 
 /** How long to wait before replacing a worker that did not even start, in milliseconds. */
 const RESTART_DELAY = 1000;
+/** How long a worker has to end after its transfers' time is up, in milliseconds. */
+const CLOSE_TIMEOUT = 10_000;
 
 export interface PrimaryMethods {
   ready(): void;
+  /** Where the other workers reach the caller. */
+  reachableAt(address: PrivateAddress): void;
   /** The socket of the worker that owns the key, or undefined if that is now the caller. */
-  claim(key: string): string | undefined;
+  claim(key: string): PrivateAddress | undefined;
   release(key: string): void;
 }
 
 interface Child {
   readonly worker: Worker;
-  readonly path: string;
+  address?: PrivateAddress;
   readonly remote: Remote<WorkerMethods>;
   isServing: boolean;
   /** Its last counters, which stay in the totals after it has gone. */
@@ -39,15 +44,16 @@ interface Child {
 export class WorkerPool implements Service {
   readonly members: Members;
   private retired: Snapshot['counters'] | undefined;
-  private readonly sockets = mkdtempSync(join(tmpdir(), 'ngcache-'));
   private readonly children = new Set<Child>();
   private readonly owners = new Map<string, Child>();
   private isClosing = false;
+  private address: ListenAddress;
 
   constructor(
     private readonly engine: Engine,
     private readonly count: number,
   ) {
+    this.address = engine.regime.settings.listen;
     const own = new LocalMember(engine);
     this.members = new Members(
       () => [own, ...this.serving().map(memberOf)],
@@ -57,11 +63,18 @@ export class WorkerPool implements Service {
       exec: join(__dirname, 'worker.js'),
       args: [],
       serialization: 'advanced',
-      stdio: ['ignore', 'pipe', 'inherit', 'ipc'],
+      // Starting a process on an inherited pipe makes writes to that pipe block, for this process too.
+      stdio: ['ignore', 'pipe', 'pipe', 'ipc'],
     });
   }
 
   async listen(): Promise<ListenAddress> {
+    if (this.address.port === 0) {
+      // The port closes with the last worker, and the next has to open the same one.
+      const probe = createServer((socket) => socket.destroy());
+      this.address = await listen(probe, this.address, 'listen');
+      await once(probe.close(), 'close');
+    }
     const [address] = await Promise.all(Array.from({ length: this.count }, () => this.fork()));
     this.engine.dialer.ownListeners.set('proxy', address!);
     return address!;
@@ -76,7 +89,9 @@ export class WorkerPool implements Service {
   /** All drain before any closes, because one may be downloading for another's client. */
   async close(grace: number): Promise<void> {
     this.isClosing = true;
-    const serving = [...this.children].filter(({ isServing }) => isServing);
+    const serving = this.serving();
+    const kill = (): void => this.children.forEach(({ worker }) => worker.process.kill('SIGKILL'));
+    const timer = setTimeout(kill, Math.min(grace + CLOSE_TIMEOUT, 2 ** 31 - 1));
     await Promise.allSettled(serving.map(({ remote }) => remote.drain(grace)));
     await Promise.allSettled(serving.map(({ remote }) => remote.close()));
     // A worker exits when its channel closes.
@@ -85,7 +100,7 @@ export class WorkerPool implements Service {
         ({ worker }) => (worker.isConnected() && worker.process.disconnect(), once(worker, 'exit')),
       ),
     );
-    await rm(this.sockets, { recursive: true, force: true });
+    clearTimeout(timer);
     await this.engine.close();
   }
 
@@ -101,6 +116,7 @@ export class WorkerPool implements Service {
     const { connections, connectionsPerClient, originConnections } = limits;
     return {
       ...settings,
+      listen: this.address,
       cache: { ...cache, memorySize: Math.floor(cache.memorySize / this.count) },
       limits: {
         ...limits,
@@ -113,30 +129,33 @@ export class WorkerPool implements Service {
 
   private fork(): Promise<ListenAddress> {
     const worker = cluster.fork().on('error', () => {});
-    const name = String(worker.id);
-    const path =
-      process.platform === 'win32' ? `\\\\.\\pipe\\${basename(this.sockets)}-${name}` : join(this.sockets, name);
     this.relayLog(worker);
     closeStrandedConnection(worker);
     return new Promise((resolve, reject) => {
       const start = async (): Promise<ListenAddress> => {
-        const address = await child.remote.start(this.share(), path, this.engine.dialer.ownListeners.get('admin'));
+        const address = await child.remote.start(this.share(), this.engine.dialer.ownListeners.get('admin'));
         child.isServing = true;
         return address;
       };
       const methods: PrimaryMethods = {
         ready: () => void start().then(resolve, (error: Error) => (reject(error), worker.process.kill('SIGKILL'))),
+        reachableAt: (address) => void (child.address = address),
         claim: (key) => {
           const owner = this.owners.get(key) ?? child;
           this.owners.set(key, owner);
-          return owner === child ? undefined : owner.path;
+          return owner === child ? undefined : owner.address;
         },
         release: (key) => void (this.owners.get(key) === child && this.owners.delete(key)),
       };
-      const child: Child = { worker, path, remote: connect<WorkerMethods>(worker, methods), isServing: false };
+      const child: Child = { worker, remote: connect<WorkerMethods>(worker, methods), isServing: false };
       this.children.add(child);
       worker.once('disconnect', () => this.disown(child));
       worker.once('exit', (code, signal) => {
+        // A signal to the process group ends a worker that has not got as far as ignoring it.
+        if (SIGNALS.includes(signal as NodeJS.Signals) && !child.isServing && !this.isClosing) {
+          this.children.delete(child);
+          return resolve(this.fork());
+        }
         reject(new Error(`A worker ended with ${signal ?? code} before it was serving.`));
         this.replace(child, signal ?? code);
       });
@@ -164,6 +183,7 @@ export class WorkerPool implements Service {
   /** Whole lines only: the workers' writes would otherwise be mixed in a pipe. */
   private relayLog(worker: Worker): void {
     let rest = '';
+    worker.process.stderr!.on('data', (bytes: Buffer) => writeLog(process.stderr, bytes));
     worker.process.stdout!.setEncoding('utf8').on('data', (text: string) => {
       const lines = rest + text;
       const end = lines.lastIndexOf('\n') + 1;
@@ -171,7 +191,8 @@ export class WorkerPool implements Service {
       const isSquid = this.engine.regime.settings.log.format === 'squid';
       if (!isSquid) return void streamOf(this.engine.log).write(lines.slice(0, end));
       for (const [line] of lines.slice(0, end).matchAll(/.*\n/g))
-        (line.startsWith('{') ? streamOf(this.engine.log) : process.stdout).write(line);
+        if (line.startsWith('{')) streamOf(this.engine.log).write(line);
+        else writeLog(process.stdout, line);
     });
   }
 }

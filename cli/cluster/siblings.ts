@@ -10,6 +10,7 @@ import { ForwardingReply } from '../../proxy/forwarding-reply';
 import type { Remote } from './channel';
 import { handOff, SiblingLost } from './hand-off';
 import type { PrimaryMethods } from './primary';
+import type { PrivateAddress } from './private-socket';
 
 /** After this many workers have gone from under a request, it is served where it is. */
 const MOST_HAND_OFFS = 3;
@@ -46,7 +47,7 @@ export class WorkerSiblings implements Siblings {
     });
   }
 
-  private passTo(owner: string, { request, reply }: Visit, claimAgain: () => void): void {
+  private passTo(owner: PrivateAddress, { request, reply }: Visit, claimAgain: () => void): void {
     const { cache } = this;
     let isFirst = true;
     const upstream: Upstream = {

@@ -1,4 +1,4 @@
-import { once } from 'node:events';
+import { onSignal } from '../signals';
 import type { LocalMember } from '../../admin/member';
 import type { Settings } from '../../proxy/settings/schema';
 import type { ListenAddress } from '../../proxy/settings/values';
@@ -9,21 +9,23 @@ import { tuneRuntime } from '../tuning';
 import { connect } from './channel';
 import { serveHandOffs } from './hand-off';
 import type { PrimaryMethods } from './primary';
+import { listenPrivately } from './private-socket';
 import { WorkerSiblings } from './siblings';
 
 /** What the primary can ask of a worker. */
 class WorkerMethods {
   private serving: Serving | undefined;
 
-  /** `path` is the socket at which the other workers reach this one. */
-  async start(settings: Settings, path: string, admin: ListenAddress | undefined): Promise<ListenAddress> {
+  async start(settings: Settings, admin: ListenAddress | undefined): Promise<ListenAddress> {
     const engine = await Engine.open(settings, {
       log: await createLogger(settings.log.level, 'stdout'),
       role: 'worker',
     });
     engine.cache.siblings = new WorkerSiblings(engine.cache, primary);
     if (admin) engine.dialer.ownListeners.set('admin', admin);
-    await once(serveHandOffs(engine).listen({ path, exclusive: true }), 'listening');
+    const handOffs = serveHandOffs(engine);
+    const address = await listenPrivately((socket) => handOffs.emit('connection', socket));
+    await primary.reachableAt(address);
     this.serving = new Serving(engine);
     return this.serving.listen();
   }
@@ -50,6 +52,6 @@ export type { WorkerMethods };
 
 tuneRuntime();
 // A terminal sends these to the whole process group. The primary decides what comes of them.
-for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => {});
+onSignal(() => {});
 const primary = connect<PrimaryMethods>(process as Parameters<typeof connect>[0], new WorkerMethods());
 void primary.ready();

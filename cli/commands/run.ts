@@ -40,10 +40,12 @@ export async function run(sources: ConfigSources, command: string, args: string[
     await instance.close(0);
     if (scratch) await rm(scratch, { recursive: true, force: true });
   }
+  // With nobody to pass them to, they end a process that waits for a reader of its log.
+  for (const signal of PASSED_ON) process.removeAllListeners(signal);
   warn(summaryOf(instance.engine.stats, settings));
   process.exitCode = typeof ending === 'number' ? ending : 128 + constants.signals[ending];
   // Ending by the same signal tells a calling shell to stop its script too. SIGUSR1 would start Node's inspector.
-  if (typeof ending === 'string' && ending !== 'SIGUSR1') process.removeAllListeners(ending).kill(process.pid, ending);
+  if (typeof ending === 'string' && ending !== 'SIGUSR1') process.kill(process.pid, ending);
 }
 
 function privateSettings(settings: Settings): Settings {

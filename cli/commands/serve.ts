@@ -1,33 +1,48 @@
 import { availableParallelism } from 'node:os';
-import type { Logger } from 'pino';
+import { setTimeout as delay } from 'node:timers/promises';
 import { printable } from '../../policy/printable';
 import { messageOf } from '../../policy/problem';
 import { formatSize } from '../../policy/quantities';
 import { WorkerPool } from '../cluster/primary';
 import { type ConfigSources, loadSettings } from '../config';
+import { exit, exitAfterLog } from '../exit';
 import { type Instance, startInstance } from '../instance';
 import { createLogger } from '../logger';
+import { onSignal } from '../signals';
+
+/** How long a start may go on after a signal to stop, in milliseconds. It may be waiting for another host. */
+const START_GRACE = 3000;
 
 /** `ngcache serve` */
 export async function serve(sources: ConfigSources): Promise<void> {
+  const starting = start(sources);
+  let reloading: Promise<unknown> = starting.catch(() => {});
+  const stopped = untilStopped(() => {
+    reloading = reloading.then(async () => reload(await starting, sources)).catch(() => {});
+  });
+  let logWait = 0;
+  try {
+    const instance = await Promise.race([starting, stopped.then(() => delay(START_GRACE, undefined, { ref: false }))]);
+    if (!instance) return await exit();
+    announce(instance);
+    instance.engine.log.info({ signal: await stopped }, 'Stopping; transfers in progress may finish');
+    logWait = instance.engine.regime.settings.timeouts.shutdown;
+    await instance.close();
+  } finally {
+    void exitAfterLog(logWait);
+  }
+}
+
+async function start(sources: ConfigSources): Promise<Instance> {
   const settings = await loadSettings(sources);
   // Analysers of Squid's format expect nothing else among its lines.
   const log = await createLogger(settings.log.level, settings.log.format === 'squid' ? 'stderr' : 'stdout');
-  const stopped = untilStopped();
   const count = settings.workers === 'auto' ? availableParallelism() : settings.workers;
-  const instance = await startInstance(
-    settings,
-    { log },
-    count > 1 ? (engine) => new WorkerPool(engine, count) : undefined,
-  );
-  let reloading = Promise.resolve();
-  process.on('SIGHUP', () => void (reloading = reloading.then(() => reload(instance, sources, log))));
-  announce(instance);
-  log.info({ signal: await stopped }, 'Stopping; transfers in progress may finish');
-  await instance.close();
+  return startInstance(settings, { log }, count > 1 ? (engine) => new WorkerPool(engine, count) : undefined);
 }
 
-async function reload(instance: Instance, sources: ConfigSources, log: Logger): Promise<void> {
+async function reload(instance: Instance, sources: ConfigSources): Promise<void> {
+  const { log } = instance.engine;
   try {
     await instance.reload(await loadSettings(sources));
     log.info('The configuration was reloaded');
@@ -36,19 +51,18 @@ async function reload(instance: Instance, sources: ConfigSources, log: Logger): 
   }
 }
 
-/** The first signal asks for an orderly stop, and a second one insists. */
-function untilStopped(): Promise<string> {
-  let isStopping = false;
-  return new Promise((resolve) => {
-    for (const signal of ['SIGINT', 'SIGTERM']) {
-      process.on(signal, () => {
-        if (isStopping) process.exit(1);
-        // npm passes on the Ctrl-C that this process has had from the terminal already.
-        setTimeout(() => (isStopping = true), 500).unref();
-        resolve(signal);
-      });
-    }
-  });
+/** The first signal asks for an orderly stop, and a second one insists. SIGHUP counts only until the first. */
+function untilStopped(onHangUp: () => void): Promise<string> {
+  let stoppedAt: number | undefined;
+  return new Promise((resolve) =>
+    onSignal((signal) => {
+      if (signal === 'SIGHUP') return stoppedAt === undefined ? onHangUp() : undefined;
+      stoppedAt ??= performance.now();
+      // npm passes on the Ctrl-C that this process has had from the terminal already.
+      if (performance.now() - stoppedAt > 500) void exit(1);
+      resolve(signal);
+    }),
+  );
 }
 
 function announce({ url, adminUrl, engine }: Instance): void {

@@ -1,5 +1,3 @@
-import { openSync } from 'node:fs';
-import { destination, type DestinationStream, type Logger, symbols } from 'pino';
 import type { Decision } from '../../policy/decision';
 import { printable } from '../../policy/printable';
 import { messageOf } from '../../policy/problem';
@@ -7,9 +5,7 @@ import type { Engine } from '../engine';
 import type { Exchange } from '../exchange';
 import { ConfigError } from '../settings/validate';
 import { eventOf, shownUrl } from './event';
-
-/** Lines that pile up beyond this, because nobody reads the log, are dropped rather than kept in memory. */
-const LARGEST_BACKLOG = 16 * 1024 * 1024;
+import { type LogStream, openLogFile, streamOf, writeLog } from './log-stream';
 
 /** In milliseconds. */
 const FLUSH_AFTER = 5;
@@ -28,19 +24,9 @@ const SQUID_CODES: Record<Decision['result'], string> = {
   tunnel: 'TCP_TUNNEL',
 };
 
-export function logStream(fd: number): ReturnType<typeof destination> {
-  // A log that cannot be written must not take the proxy down.
-  return destination({ fd, sync: false, maxLength: LARGEST_BACKLOG, maxWrite: 1024 * 1024 }).on('error', () => {});
-}
-
-/** Where a logger's lines go, for lines that are in its format already. */
-export function streamOf(log: Logger): DestinationStream {
-  return (log as unknown as Record<symbol, DestinationStream>)[symbols.streamSym]!;
-}
-
 /** A line per exchange. */
 export class AccessLog {
-  private file: ReturnType<typeof destination> | undefined;
+  private file: LogStream | undefined;
   private lines = '';
   private timer: NodeJS.Timeout | undefined;
 
@@ -51,14 +37,14 @@ export class AccessLog {
 
   /** Opens the file anew, so that one that was rotated away is let go. */
   open(path: string | null): void {
-    let fd: number | undefined;
+    let file: LogStream | undefined;
     try {
-      if (path !== null) fd = openSync(path, 'a', 0o640);
+      if (path !== null) file = openLogFile(path);
     } catch (error) {
       throw new ConfigError(`log.file: ${messageOf(error)}`);
     }
     this.close();
-    if (fd !== undefined) this.file = logStream(fd);
+    this.file = file;
   }
 
   close(): void {
@@ -79,8 +65,9 @@ export class AccessLog {
   private flush(): void {
     clearTimeout(this.timer);
     const { log, regime } = this.engine;
-    const stream = this.file ?? (regime.settings.log.format === 'squid' ? process.stdout : streamOf(log));
-    if (this.lines !== '') stream.write(this.lines);
+    if (this.lines === '') return;
+    if (!this.file && regime.settings.log.format === 'squid') writeLog(process.stdout, this.lines);
+    else (this.file ?? streamOf(log)).write(this.lines);
     this.lines = '';
   }
 }

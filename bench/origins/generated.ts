@@ -29,7 +29,9 @@ export class GeneratedOrigin implements Origin {
   port = 0;
   /** Body bytes handed to sockets. For an abandoned answer that includes what the kernel had buffered. */
   bytesSent = 0;
-  conduct: (request: IncomingMessage) => Conduct = () => ({});
+  conduct: (request: IncomingMessage, path: string) => Conduct = () => ({});
+  /** Sees each request first, and returns the path of the object to send, or nothing if it has answered by itself. */
+  route: (request: IncomingMessage, response: ServerResponse) => string | undefined = ({ url }) => url;
   private received = 0;
   private readonly versions = new Map<string, number>();
   private readonly server: Server;
@@ -67,16 +69,18 @@ export class GeneratedOrigin implements Origin {
   }
 
   private async answer(request: IncomingMessage, response: ServerResponse): Promise<void> {
-    const path = request.url!;
+    const path = this.route(request, response);
+    if (path === undefined) return;
     const object = parsePath(path);
     if (!object) return void response.writeHead(404).end();
     if (request.method === 'POST') return acknowledge(request, response);
-    const conduct = this.conduct(request);
+    const conduct = this.conduct(request, path);
     if (conduct.delay) await sleep(conduct.delay);
 
     const version = this.versionOf(path);
     const tag = tagOf(version);
-    response.setHeader('ETag', tag).setHeader('Cache-Control', CACHE_CONTROL[object.kind]);
+    response.setHeader('ETag', tag);
+    if (!response.hasHeader('Cache-Control')) response.setHeader('Cache-Control', CACHE_CONTROL[object.kind]);
     if (request.headers['if-none-match']?.includes(tag)) return void response.writeHead(304).end();
     response.setHeader('Content-Type', 'application/octet-stream').setHeader('Accept-Ranges', 'bytes');
 

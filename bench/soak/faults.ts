@@ -1,9 +1,9 @@
 import { open, readdir, rm } from 'node:fs/promises';
-import type { IncomingMessage } from 'node:http';
 import { join } from 'node:path';
 import { authorityOf } from '../load/route';
 import type { Conduct } from '../origins/generated';
 import { sizeOf } from '../origins/objects';
+import { AREAS } from './accounts';
 import type { World } from './world';
 
 /** Counts each fault that was really brought about. */
@@ -13,9 +13,9 @@ export class Faults {
   constructor(private readonly world: World) {}
 
   /** For the origin: a few answers in a hundred go wrong. */
-  conduct({ url }: IncomingMessage): Conduct {
+  conduct(path: string): Conduct {
     const { random } = this.world;
-    const size = sizeOf(url!);
+    const size = sizeOf(path);
     const [name, conduct] = random.weighted<[string, Conduct]>([
       [['', {}], 90],
       [['origin gives no length', { chunked: true }], 5],
@@ -35,6 +35,7 @@ export class Faults {
     await random.weighted([
       [() => this.purge(`url=${base}${this.world.anyPath()}`), 30],
       [() => this.purge(`prefix=${base}/brief/&soft=${random.pick([true, false])}`), 10],
+      [() => this.purge(`tag=${random.pick(Object.keys(AREAS))}`), 2],
       [() => this.purge('all=true'), 0.3],
       [() => this.damage('file deleted', (file) => rm(file)), 20],
       [() => this.damage('file changed', (file) => this.rewrite(file, 'flip')), 30],

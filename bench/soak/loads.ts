@@ -3,7 +3,9 @@ import { text } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { KiB, MiB } from '../harness/units';
 import { checkAnswer, WrongAnswer } from '../load/client';
+import { authorityOf } from '../load/route';
 import { bytesOf, sizeOf, tagOf } from '../origins/objects';
+import { type Area, AREAS, credentialsFor, type Resource, USERS } from './accounts';
 import type { World } from './world';
 
 interface SoakLoad {
@@ -31,11 +33,20 @@ export const LOADS: Record<string, SoakLoad> = {
   upload: { weight: 2, act: upload },
   'client leaves': { weight: 2, act: leave },
   'client stalls': { weight: 0.5, act: stall },
+  'package for members': { weight: 4, act: (world, signal) => visitIn('members', world, signal) },
+  'signed redirect': { weight: 4, act: (world, signal) => visitIn('signed', world, signal) },
+  'own page': { weight: 4, act: (world, signal) => visitIn('own', world, signal) },
+  'moving redirect': { weight: 3, act: (world, signal) => visitIn('latest', world, signal) },
+  'crowd of users': { weight: 1, act: crowdOfUsers },
 };
 
 async function crowd(world: World, signal: AbortSignal): Promise<void> {
   const path = world.newPath('keep', 2 * MiB);
-  const results = await Promise.allSettled(Array.from({ length: 6 }, () => world.client.get(path, { signal })));
+  await together(Array.from({ length: 6 }, () => world.client.get(path, { signal })));
+}
+
+async function together(requests: Promise<unknown>[]): Promise<void> {
+  const results = await Promise.allSettled(requests);
   const errors = results.flatMap((result) => (result.status === 'rejected' ? [result.reason as Error] : []));
   // One member's broken download must not hide another's wrong one.
   if (errors.length > 0) throw errors.find((error) => error instanceof WrongAnswer) ?? errors[0];
@@ -90,4 +101,45 @@ async function leave({ client, random, large }: World, signal: AbortSignal): Pro
 function stall({ client, random, large }: World, signal: AbortSignal): Promise<number> {
   let pause: Promise<void> | undefined;
   return client.get(random.pick(large), { signal, onChunk: () => (pause ??= sleep(random.below(3000))) });
+}
+
+function visitIn(area: Area, world: World, signal: AbortSignal): Promise<void> {
+  const { accounts, random } = world;
+  const resource = random.pick(accounts.resources[area]);
+  if (area === 'latest' && random.below(4) === 0) resource.moves++;
+  return visit(resource, random.pick(USERS), world, signal);
+}
+
+/** Every user at once, for a URL that has just been purged. */
+async function crowdOfUsers(world: World, signal: AbortSignal): Promise<void> {
+  const { accounts, random, proxy, client } = world;
+  const resource = random.pick(random.pick(Object.values(accounts.resources)));
+  await proxy.api(`/api/entries?url=http://${authorityOf(client.route)}${resource.path}`, 'DELETE');
+  await together(USERS.map((user) => visit(resource, user, world, signal)));
+}
+
+/** An object's bytes name its path, and the path says whose it is. */
+async function visit(resource: Resource, user: string, { client, random }: World, signal: AbortSignal): Promise<void> {
+  const { query, headers } = credentialsFor(resource, user);
+  const { objectFor } = AREAS[resource.area];
+  const object = objectFor(resource, user, resource.moves);
+  const start = random.below(sizeOf(resource.object));
+  const ask = { signal, headers, ...(random.below(4) === 0 && { range: { start, end: sizeOf(resource.object) } }) };
+  const response = await client.send(resource.path + query, ask);
+  const named = response.headers['x-object'];
+  const wrong = (what: string): WrongAnswer => {
+    response.destroy();
+    return new WrongAnswer(`${resource.path}: ${user} got ${what} (${String(response.headers['cache-status'])})`);
+  };
+  if (!object) {
+    if (response.statusCode! < 400) throw wrong(`status ${response.statusCode} in place of a refusal`);
+    response.resume();
+    if (response.statusCode !== 401) throw new Error(`status ${response.statusCode}`);
+    return;
+  }
+  // An origin that fails lets an earlier target stand in, so any target so far is right, but only as a whole.
+  const moves = Array.from({ length: resource.moves + 1 }, (_, count) => count);
+  const allowed = moves.map((count) => objectFor(resource, user, count));
+  if (named !== undefined && !allowed.includes(String(named))) throw wrong(`${String(named)} in place of ${object}`);
+  await checkAnswer(String(named ?? object), response, ask);
 }

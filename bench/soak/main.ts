@@ -33,7 +33,7 @@ run<Flags>(command, (flags) =>
     const world = await World.start(scope, flags.seed, flags.nodeOptions);
     const descriptorsAtStart = descriptorsOf(world.proxy.child.pid);
     const [traffic, faults] = [new Traffic(world), new Faults(world)];
-    world.origin.conduct = (request) => faults.conduct(request);
+    for (const origin of world.origins) origin.conduct = (_request, path) => faults.conduct(path);
     console.log(`Soaking for ${flags.minutes} min`);
     const samples = await soak(world, traffic, faults, flags);
 
@@ -91,12 +91,12 @@ async function soak(
 }
 
 /** With every connection gone, whatever is still open has leaked. */
-async function checkAtRest({ proxy, client, tunnelClient, origin }: World, atStart: number): Promise<string[]> {
+async function checkAtRest({ proxy, client, tunnelClient, origins }: World, atStart: number): Promise<string[]> {
   if (!proxy.child.isRunning) return [`the proxy exited by itself:\n${proxy.child.output}`];
-  origin.conduct = () => ({});
+  for (const origin of origins) origin.conduct = () => ({});
   client.close();
   tunnelClient.close();
-  origin.dropConnections();
+  for (const origin of origins) origin.dropConnections();
   const isLeaking = (): boolean => descriptorsOf(proxy.child.pid) > atStart + SPARE_DESCRIPTORS;
   for (let waits = 0; waits < 30 && isLeaking(); waits++) await sleep(500);
   const report = `${descriptorsOf(proxy.child.pid)} descriptors are open at rest, and ${atStart} were at the start`;

@@ -5,6 +5,7 @@ import { Client } from '../load/client';
 import { GeneratedOrigin } from '../origins/generated';
 import { type Kind, pathOf } from '../origins/objects';
 import { type Ngcache, type NgcacheOptions, startNgcache } from '../proxies/ngcache';
+import { Accounts, RULES } from './accounts';
 
 /** Both are far below what the loads ask for, so that the tiers fill early and anything that grows after is a leak. */
 export const MAX_SIZE = 256 * MiB;
@@ -15,6 +16,7 @@ const CONFIG = {
   // Inside a blind tunnel, only the idle timeout ends a response whose origin hangs.
   timeouts: { origin: '2s', crowd: '2s', tunnel: '10s' },
   upstream: { retryDelay: '50ms' },
+  rules: RULES,
 };
 
 /** The proxy under test, its origin and clients, and the objects that they pass around. */
@@ -24,6 +26,8 @@ export class World {
   readonly large: readonly string[];
   /** Fresh for a second only. */
   readonly brief: readonly string[];
+  readonly accounts: Accounts;
+  readonly origins: readonly GeneratedOrigin[];
   readonly client: Client;
   readonly tunnelClient: Client;
   /** From just before a kill until the proxy listens again. */
@@ -34,6 +38,7 @@ export class World {
     private readonly scope: Scope,
     private readonly options: NgcacheOptions,
     readonly origin: GeneratedOrigin,
+    secondHost: GeneratedOrigin,
     public proxy: Ngcache,
     seed: number,
   ) {
@@ -41,6 +46,8 @@ export class World {
     this.small = Array.from({ length: 2000 }, () => this.newPath('keep', 32 * KiB));
     this.large = Array.from({ length: 40 }, () => this.newPath('keep', 12 * MiB, 256 * KiB));
     this.brief = Array.from({ length: 100 }, () => this.newPath('brief', 512 * KiB));
+    this.origins = [origin, secondHost];
+    this.accounts = new Accounts(origin, secondHost, () => this.newPath('keep', 512 * KiB));
     const route = { proxyPort: proxy.port, originPort: origin.port };
     this.client = new Client(scope, route);
     this.tunnelClient = new Client(scope, { ...route, tunnel: true });
@@ -48,7 +55,8 @@ export class World {
 
   static async start(scope: Scope, seed: number, nodeOptions: readonly string[]): Promise<World> {
     const options = { config: CONFIG, nodeOptions, directory: scope.directory('soak') };
-    return new World(scope, options, await GeneratedOrigin.start(scope), await startNgcache(scope, options), seed);
+    const [origin, secondHost] = [await GeneratedOrigin.start(scope), await GeneratedOrigin.start(scope)];
+    return new World(scope, options, origin, secondHost, await startNgcache(scope, options), seed);
   }
 
   newPath(kind: Kind, largest: number, smallest = 64): string {

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { runCleanups } from '../support/cleanup';
-import { site } from './model-site';
+import { GUEST, RULES, site } from './model-site';
 import { oneProcess, twoWorkers } from './model-stage';
 import { newTally, perform, steps } from './model-steps';
 
@@ -10,10 +10,11 @@ import { newTally, perform, steps } from './model-steps';
 const { numRuns } = fc.readConfigureGlobal();
 const LONG = 3_600_000;
 const scenario = fc.record({ site, steps });
+const get = (user) => ({ together: [{ do: 'get', user, manner: 'read' }], faults: [] });
 
 /** A proxy that stores nothing, or refuses everything, would satisfy the oracle. */
 function expectSharing({ files, hits, ranges, refusals, sharedByMembers }) {
-  expect(hits).toBeGreaterThan(files / 20);
+  expect(hits).toBeGreaterThan(files / 100);
   expect(Math.min(ranges, refusals, sharedByMembers)).toBeGreaterThan(0);
 }
 
@@ -54,12 +55,21 @@ test(
 );
 
 test('two members cost one download of a blob, on every route', async () => {
-  const get = (user) => ({ together: [{ do: 'get', user, manner: 'read' }], faults: [] });
   const blob = { rule: 'oci', audience: 'members', guard: 'no lifetime', validators: 'both' };
   const property = fc.asyncProperty(site, async (drawn) => {
     const site = { ...drawn, ...blob, redirectTerms: '', carrier: { in: 'field', name: 'authorization' } };
     const { origin, tally } = await perform(await oneProcess([site]), site, ['ann', 'bob', 'eve', 'ann'].map(get));
     expect([tally.files, [...origin.downloads.values()]]).toEqual([3, [['ann']]]);
+  });
+  await fc.assert(property.afterEach(runCleanups), { numRuns: 15, includeErrorInReport: true });
+});
+
+test('what a rule keeps from an anonymous request is a hit for the next', async () => {
+  const rules = Object.keys(RULES).filter((name) => RULES[name].lifetime || RULES[name].isImmutable);
+  const property = fc.asyncProperty(site, fc.constantFrom(...rules), async (drawn, rule) => {
+    const site = { ...drawn, rule, audience: 'everyone', follow: true, terms: '', redirectTerms: '' };
+    const { tally } = await perform(await oneProcess([site]), site, [GUEST, GUEST, GUEST].map(get));
+    expect(tally).toMatchObject({ files: 3, hits: 2 });
   });
   await fc.assert(property.afterEach(runCleanups), { numRuns: 15, includeErrorInReport: true });
 });

@@ -190,7 +190,7 @@ async function put(play, { leaves }) {
     state = stateOf(origin);
     if (!leaves) return;
     request.destroy();
-    return (answered = Promise.race([once(socket, 'close').catch(() => {}), delay(50)]));
+    return (answered = once(socket, 'close', { signal: AbortSignal.timeout(50) }).catch(() => {}));
   };
   await opened(request.end('new')).then(
     (head) => head.finish(),

@@ -5,6 +5,7 @@ import type { Position, Sort } from '../cache/store/catalog';
 import type { Variant } from '../cache/variant';
 import type { ByteRange } from '../policy/range-set';
 import type { Routing } from '../policy/rulebook';
+import { isEveryones } from '../policy/sharing/audience';
 import { typedTarget } from '../policy/target';
 import type { Engine } from '../proxy/engine';
 import { HttpError } from './http';
@@ -86,8 +87,11 @@ export class Entries {
   async body(url: string, index: number): Promise<{ variant: Variant; chunks: AsyncIterable<Buffer> }> {
     const variant = (await this.require(url)).variants[index];
     if (!variant) throw new HttpError(404, `${url} has no variant ${index}.`);
-    if (variant.credentials !== undefined)
-      throw new HttpError(403, 'This body was fetched with credentials, and goes only to clients that may have it.');
+    if (!isEveryones(variant, this.route(url).ruling))
+      throw new HttpError(
+        403,
+        'This body was or may have been fetched with credentials, and goes only to clients that may have it.',
+      );
     if (!variant.isComplete) throw new HttpError(409, 'Only a part of this body is stored.');
     return { variant, chunks: readBody(this.engine.cache, variant) };
   }

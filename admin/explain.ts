@@ -51,7 +51,7 @@ interface Evidence {
 /** Puts into words the decision that the proxy acted on last, and the one that the same policy reaches now. */
 export function explain(evidence: Evidence): Explanation {
   const { request, trace, entry } = evidence;
-  const variant = select(request, undefined, entry?.variants);
+  const variant = select(request, undefined, entry?.variants, evidence.regime.cache.offline);
   const { decision, detail } = foresee(evidence, variant);
   return {
     url: redactUrl(request.target.url),
@@ -222,7 +222,7 @@ function suggestion(
     if (notStored === 'no-lifetime' && trace.status === 200)
       return rule({ ttl: '1h' }, `Give it a lifetime, ${ifSame}`);
   }
-  const isAnonymous = variant && variant.credentials === undefined && variant.record.cookieOwner === undefined;
+  const isAnonymous = variant && variant.audience.credentials === undefined && variant.record.cookieOwner === undefined;
   if (
     isAnonymous &&
     reason === 'stale' &&

@@ -50,7 +50,7 @@ export function variantViewOf(variant: Variant, held: readonly ByteRange[], ruli
     fields: shownFields(variant.head.fields),
     vary: selector.map(([name, value]) => [name, value !== null && isSecret(name) ? HIDDEN : value]),
     storedAt: new Date(receivedAt).toISOString(),
-    withCredentials: variant.credentials !== undefined,
+    withCredentials: variant.audience.credentials !== undefined,
     freshness: freshnessOf(variant, ruling, now),
     length: variant.head.contentLength ?? null,
     complete: variant.isComplete,

@@ -11,9 +11,10 @@ import { deliver, refuseToForward } from './deliver';
 import type { Entry, EntryFilter } from './entry';
 import { Fetch } from './fetch';
 import type { Fleet } from './fleet/fleet';
+import { Indexes } from './indexes';
 import { Promotion } from './promotion';
 import { resuming } from './resume';
-import { select } from './selection';
+import { candidates, select } from './selection';
 import { confirmAccess, pass, refreshInBackground } from './side-trips';
 import type { Store } from './store/store';
 import { Transfers } from './transfers';
@@ -30,6 +31,8 @@ interface CacheParts {
   settings(): CacheSettings;
   /** The key under which a GET of the target is stored. */
   keyOf(target: Target): string;
+  /** The prefixes of the keys that go stale when the target's content changes. */
+  markedStaleBy(target: Target): string[];
 }
 
 /** The way of a request through the cache: look up, then serve, wait, validate or fetch. */
@@ -45,11 +48,13 @@ export class Cache implements Context {
   readonly promotion: Promotion = new Promotion(() => this);
   readonly crowds: Crowds;
   readonly keyOf: (target: Target) => string;
+  readonly indexes: Indexes;
 
   constructor(parts: CacheParts) {
     ({ store: this.store, clock: this.clock, log: this.log, settings: this.settings, keyOf: this.keyOf } = parts);
     this.upstream = resuming(parts.upstream, parts.settings);
     this.crowds = new Crowds(parts.clock);
+    this.indexes = new Indexes(this.store, parts.markedStaleBy, (filter) => this.fleet?.announce(filter, true));
     this.store.traffic = {
       isInUse: (key) => this.transfers.has(key),
       purged: (filter, requestedBy) => {
@@ -62,7 +67,7 @@ export class Cache implements Context {
   /** A hit in memory is answered before this returns. `isClaimed` is for a request that another worker passed here. */
   handle(request: CacheRequest, reply: Reply, isClaimed: boolean = false): void {
     const visit: Visit = { request, reply, rounds: 0, isClaimed };
-    const catchingUp = this.fleet?.catchingUp;
+    const catchingUp = this.fleet?.catchingUp ?? this.indexes.marking(request.key);
     const isCacheable =
       (request.method === 'GET' || request.method === 'HEAD') && !request.upload && !request.ruling.bypass;
     if (isCacheable && catchingUp) void catchingUp.then(() => this.lookAgain(visit));
@@ -104,7 +109,8 @@ export class Cache implements Context {
     const { request, reply } = visit;
     const entry = request.reload === 'skip-memory' || visit.skipsMemory ? undefined : this.store.peek(request.key);
     visit.skipsMemory &&= false;
-    if (entry || select(request, this.transfers.arriving(request.key)) || this.isKnownAbsent(request)) {
+    const arriving = entry ? undefined : select(request, this.transfers.arriving(request.key));
+    if (entry || (arriving && !arriving.record.guarded) || this.isKnownAbsent(request)) {
       return this.consider(visit, entry);
     }
     this.store
@@ -116,7 +122,7 @@ export class Cache implements Context {
   private consider(visit: Visit, entry: Entry | undefined): void {
     const { request } = visit;
     const arriving = this.transfers.arriving(request.key);
-    const variant = select(request, arriving, entry?.variants);
+    const variant = select(request, arriving, entry?.variants, this.settings().offline);
     if (!variant?.isComplete && !arriving?.length && this.asksOthers(visit, variant ?? entry?.variants[0], !variant))
       return;
     if (!variant) return this.miss(visit, arriving?.[0] ?? entry?.variants[0]);
@@ -130,6 +136,11 @@ export class Cache implements Context {
     }
     const awaited = visit.awaited && isSameResponse(visit.awaited.variant, variant) ? visit.awaited : undefined;
     const verdict = reuse(request, variant, now, awaited?.how);
+    if (verdict.reason === 'guarded' && request.method === 'GET') {
+      if (this.mayForward(visit, 'needs validating'))
+        confirmAccess(this, visit, variant, candidates(request, arriving, entry?.variants));
+      return;
+    }
     if (!verdict.serve) return this.forward(visit, verdict.reason, variant);
     if (this.fleet?.distrusts(variant)) return this.forward(visit, 'stale', variant);
     if (awaited) {
@@ -159,7 +170,6 @@ export class Cache implements Context {
   private forward(visit: Visit, reason: ForwardReason, stored: Variant): void {
     if (reason !== 'guarded' && this.asksOthers(visit, stored, reason === 'stale')) return;
     if (!this.mayForward(visit, 'needs validating')) return;
-    if (reason === 'guarded' && visit.request.method === 'GET') return confirmAccess(this, visit, stored);
     const crowd = this.joinOrLead(visit, stored, hasValidator(stored.head));
     if (crowd !== null) new Fetch(this, visit, { reason, stored, crowd }).send();
   }

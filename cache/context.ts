@@ -4,6 +4,7 @@ import type { Waited } from '../policy/reuse';
 import type { CacheRequest, Clock, Reply, Upstream } from './contract';
 import type { Crowds } from './crowds';
 import type { Fleet } from './fleet/fleet';
+import type { Indexes } from './indexes';
 import type { Promotion } from './promotion';
 import type { ResumeSettings } from './resume';
 import type { Store, StoreSettings } from './store/store';
@@ -49,6 +50,7 @@ export interface Context {
   readonly transfers: Transfers;
   readonly crowds: Crowds;
   readonly promotion: Promotion;
+  readonly indexes: Indexes;
   readonly fleet: Fleet | undefined;
   readonly clock: Clock;
   readonly log: Logger;

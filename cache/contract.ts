@@ -4,6 +4,7 @@ import type { Decision } from '../policy/decision';
 import type { Fields } from '../policy/fields';
 import type { Problem } from '../policy/problem';
 import type { PolicyRequest } from '../policy/request';
+import type { Ruling } from '../policy/ruling';
 import type { Origin, Target } from '../policy/target';
 import type { Variant } from './variant';
 
@@ -41,17 +42,14 @@ interface Sender {
   readonly priority: number;
 }
 
-export interface CacheRequest extends PolicyRequest, Sender {
-  readonly key: string;
-  /** The hex SHA-256 that the body must have to be kept. */
-  readonly sha256: string | undefined;
-}
+export interface CacheRequest extends PolicyRequest, Sender {}
 
 export interface OriginRequest extends Sender {
   readonly method: string;
   readonly target: Target;
   readonly fields: Fields;
-  readonly followRedirects: boolean;
+  /** Says whether redirects are followed, and on what terms. */
+  readonly ruling: Ruling;
 }
 
 /** The way to origins. It calls `sink.start` at once, and the sink's other methods never before it returns. */
@@ -69,6 +67,6 @@ export interface Reply extends Sink {
 }
 
 export function originRequest(request: CacheRequest, fields: Fields = request.head.fields): OriginRequest {
-  const { method, target, client, version, upload, priority } = request;
-  return { method, target, fields, client, version, upload, priority, followRedirects: request.ruling.followRedirects };
+  const { method, target, client, version, upload, priority, ruling } = request;
+  return { method, target, fields, client, version, upload, priority, ruling };
 }

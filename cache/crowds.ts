@@ -1,5 +1,6 @@
 import { NO_FLOW } from '../copier/contract';
 import { BoundedMap } from '../policy/bounded-map';
+import { BusyMap } from '../policy/busy-map';
 import type { Visit } from './context';
 import type { CacheRequest, Clock } from './contract';
 import { type EntryFilter, matchesFilter } from './entry';
@@ -12,6 +13,8 @@ const UNSHAREABLE_FOR = 60_000;
 export class Flight {
   /** A purge has overtaken it, so its response must not be stored. */
   isPurged = false;
+  /** The responses for its key that have come since it left. */
+  overtakenBy: Variant[] | undefined;
   /** Called when the last waiter has left. */
   onDeserted: (() => void) | undefined;
   private waiters: Set<Visit> | undefined;
@@ -51,7 +54,7 @@ export class Flight {
 
 /** Lets concurrent requests for the same thing share one trip to the origin. */
 export class Crowds {
-  private readonly flights = new Set<Flight>();
+  private readonly flights = new BusyMap<string, Flight[]>();
   private readonly joinable = new Map<string, Flight>();
   private readonly unshareable = new BoundedMap<string, { until: number; isAbsent: boolean }>(20_000);
 
@@ -62,19 +65,29 @@ export class Crowds {
   }
 
   keysInFlight(): Set<string> {
-    return new Set([...this.flights].map(({ key }) => key));
+    return new Set(this.flights.values().map(([flight]) => flight!.key));
+  }
+
+  /** Tells the requests that are still under way for the key of a response that has come before theirs. */
+  arrived(key: string, variant: Variant): void {
+    for (const flight of this.flights.get(key) ?? [])
+      flight.overtakenBy = [variant, ...(flight.overtakenBy ?? [])].slice(0, 32);
   }
 
   takeOff(key: string, name: string | undefined): Flight {
     const flight = new Flight(key, name, this.clock());
-    this.flights.add(flight);
+    const others = this.flights.get(key);
+    if (others) others.push(flight);
+    else this.flights.set(key, [flight]);
     if (name !== undefined) this.joinable.set(name, flight);
     return flight;
   }
 
   /** Ends the flight and returns its waiters. */
   land(flight: Flight): Visit[] {
-    this.flights.delete(flight);
+    const others = this.flights.get(flight.key)?.filter((other) => other !== flight);
+    if (others?.length) this.flights.set(flight.key, others);
+    else this.flights.delete(flight.key);
     this.close(flight);
     return flight.takeWaiters();
   }
@@ -95,7 +108,7 @@ export class Crowds {
   }
 
   purged(filter: EntryFilter, requestedBy: number): void {
-    for (const flight of this.flights) {
+    for (const flight of this.flights.values().flat()) {
       if (flight.requestedAt > requestedBy || !matchesFilter(filter, flight.key)) continue;
       flight.isPurged = true;
       this.close(flight);

@@ -20,10 +20,10 @@ export function deliver(context: Context, visit: Visit, variant: Variant, decisi
   const { bytes } = variant;
   reply.decide(decision);
   if (decision.result !== 'miss' || decision.collapsed) context.store.countHit(request.key, variant);
-  const isSameForAll = request.head.isPlain && !own && !variant.hasCookieFor(request.client);
+  const isSameForAll = request.head.isPlain && !own && variant.looksSameTo(request);
   if (bytes && isSameForAll && reply.whole(variant, bytes, age)) return;
 
-  const stored = variant.fieldsFor(request.client);
+  const stored = variant.fieldsFor(request);
   const fields = (own ? stored.overlaidWith(own) : stored).with('Age', String(age));
   const presentation = present(request, variant.head, fields);
   if (presentation.ranges.length === 0) {

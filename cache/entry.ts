@@ -1,5 +1,4 @@
 import { isIPv6 } from 'node:net';
-import { supersedes } from '../policy/vary';
 import { type BodyRecord, Variant, type VariantRecord } from './variant';
 
 /** What an operator can set on a URL. It outlasts new versions of the response. */
@@ -62,9 +61,10 @@ export function matchesFilter(filter: EntryFilter, key: string, entry?: Entry): 
   return 'all' in filter || !entry || tagsOf(entry).includes(filter.tag);
 }
 
-export function adding(variant: Variant, limit: number): Edit {
+export function adding(variant: Variant, limit: number, now: number): Edit {
   return (entry) => {
-    const others = entry.variants.filter((other) => !supersedes(variant.record.selector, other.record.selector));
+    const others = entry.variants.filter((other) => !variant.competesWith(other));
+    if (entry.variants.some((other) => !others.includes(other) && other.outdates(variant, now))) return entry;
     return { ...entry, variants: [variant, ...others].slice(0, limit) };
   };
 }
@@ -81,7 +81,7 @@ export function changing(bodyId: string, change: (variant: Variant) => Variant):
 export function refreshing(variant: Variant): Edit {
   // Variants with identical content share a body.
   return changing(variant.record.body.id, (stored) =>
-    supersedes(variant.record.selector, stored.record.selector)
+    stored.record.lineage === variant.record.lineage
       ? variant.withBody(stored.record.body, stored.head.contentLength, stored.bytes ?? variant.bytes)
       : stored,
   );

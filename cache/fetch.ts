@@ -4,9 +4,11 @@ import type { Fields } from '../policy/fields';
 import { Problem } from '../policy/problem';
 import { requestCredentials } from '../policy/request';
 import type { ResponseHead } from '../policy/response';
-import { mayHave, reuseOnFailure, type Waited } from '../policy/reuse';
+import { reuseOnFailure, type Waited } from '../policy/reuse';
+import { hasHad, isOwner, mayHaveByDate, mayUpdate } from '../policy/sharing/audience';
+import { conditionalFor, isEvidence } from '../policy/sharing/evidence';
 import { storability } from '../policy/storability';
-import { contradicts, isPartOf, validatingFields } from '../policy/validation';
+import { contradicts, isPartOf, withoutValidators } from '../policy/validation';
 import type { Context, Visit } from './context';
 import { originRequest } from './contract';
 import type { Flight } from './crowds';
@@ -15,12 +17,18 @@ import { expiring, removing } from './entry';
 import type { Stamp } from './fleet/shared-store';
 import { beginStoring, refusalToStore } from './intake';
 import { isFor } from './selection';
-import type { Variant } from './variant';
+import { Variant } from './variant';
 
 /** RFC 5861 §4 */
 const ERRORS = new Set([500, 502, 503, 504]);
 /** Reasons that lie with one request or one moment, and say nothing about the next response for the URL. */
-const PASSING: ReadonlySet<NotStoredReason> = new Set(['method', 'request-no-store', 'purged', 'store-failing']);
+const PASSING: ReadonlySet<NotStoredReason> = new Set([
+  'method',
+  'request-no-store',
+  'purged',
+  'superseded',
+  'store-failing',
+]);
 /** A response up to this size is stored even if its client wanted none or only a part of it. */
 const SMALL = 1024 * 1024;
 
@@ -56,19 +64,15 @@ export class Fetch implements Sink {
   send(): void {
     const { request, reply } = this.visit;
     const { stored, reason } = this.plan;
-    let conditional: Fields | undefined;
-    if (stored && reason !== 'reload' && request.method === 'GET') {
-      // Equal dates do not show that two users get the same bytes.
-      const isPublic = stored.head.control.okPublic && !stored.termsUnder(request.ruling).guarded;
-      const byTagOnly = !isPublic && !mayHave(request, stored);
-      conditional = validatingFields(request.head.fields, stored.head, byTagOnly);
-    }
+    const own = request.ruling.followRedirects ? withoutValidators(request.head.fields) : request.head.fields;
+    const conditional =
+      stored && reason !== 'reload' && request.method === 'GET' ? conditionalFor(request, stored, own) : undefined;
     this.isValidating = conditional !== undefined;
     const abort = (): void => this.abortIfDeserted();
     this.flight.onDeserted = abort;
     reply.decide({ result: 'pass', reason, varyField: this.plan.varyField });
     reply.start({ abort, pause: NO_FLOW.pause, resume: NO_FLOW.resume });
-    this.context.upstream.send(originRequest(request, conditional), this);
+    this.context.upstream.send(originRequest(request, conditional ?? own), this);
   }
 
   start(flow: Flow): void {
@@ -92,13 +96,24 @@ export class Fetch implements Sink {
       if (head.status !== 304) this.flow.abort();
       return contradicts(head, stored.head) ? this.replace(stored, waiters) : this.refresh(stored, head, waiters);
     }
+    // Not every storage host answers a HEAD or a condition.
+    if (
+      stored &&
+      this.plan.reason === 'guarded' &&
+      request.method === 'GET' &&
+      request.sha256 !== undefined &&
+      isEvidence(request, stored, head)
+    ) {
+      this.flow.abort();
+      return this.refresh(stored, head, waiters);
+    }
     if (ERRORS.has(head.status) && this.fallBack(this.visit, 'error', head.status)) {
       this.flow.abort();
       for (const waiter of waiters) if (!this.fallBack(waiter, 'error', head.status)) this.sendAlone(waiter);
       return;
     }
     if (stored && request.method === 'HEAD' && head.status === 200) this.compareWithHead(stored, head);
-    const refusal = refusalToStore(this.context, request, head) ?? (this.flight.isPurged ? 'purged' : undefined);
+    const refusal = refusalToStore(this.context, request, head) ?? this.overtaken(head);
     if (refusal) this.pass(head, refusal, waiters);
     else this.fill(head, waiters);
   }
@@ -124,8 +139,30 @@ export class Fetch implements Sink {
       );
     };
     fail(this.visit);
-    // A refusal may hold for the first client alone.
-    for (const waiter of waiters) (problem.isOutage ? fail : this.sendAlone.bind(this))(waiter);
+    // A refusal may hold for the first client alone, and so may whatever the origin made of its credentials.
+    for (const waiter of waiters) {
+      if (problem.isOutage && this.asksAlike(waiter)) fail(waiter);
+      else this.sendAlone(waiter);
+    }
+  }
+
+  private asksAlike({ request }: Visit): boolean {
+    const first = this.visit.request;
+    return request.target.url === first.target.url && requestCredentials(request) === requestCredentials(first);
+  }
+
+  private overtaken(head: ResponseHead): NotStoredReason | undefined {
+    const { isPurged, overtakenBy, requestedAt } = this.flight;
+    if (isPurged || !overtakenBy) return isPurged ? 'purged' : undefined;
+    const late = Variant.from(this.visit.request, head, requestedAt, {
+      id: '',
+      place: 'row',
+      size: 0,
+      complete: false,
+    });
+    return overtakenBy.some((other) => late.competesWith(other) && other.outdates(late, head.receivedAt))
+      ? 'superseded'
+      : undefined;
   }
 
   private pass(head: ResponseHead, notStored: NotStoredReason, waiters: readonly Visit[]): void {
@@ -137,7 +174,7 @@ export class Fetch implements Sink {
       this.context.crowds.rememberUnshareable(request.key, reason === 'uri-miss');
       // The stored response has been replaced by one that may not be kept, and must not come back as a stale one.
       const isReplaced = head.status === 200 || head.status === 404 || head.status === 410;
-      if (stored && isReplaced && stored.credentials === requestCredentials(request)) this.remove(stored);
+      if (stored && isReplaced && this.speaksFor(stored)) this.remove(stored);
     }
     if (reply.isOpen && !this.plan.isBackground) {
       this.body = reply;
@@ -148,7 +185,7 @@ export class Fetch implements Sink {
       this.flow.abort();
     }
     for (const waiter of waiters) {
-      if (notStored === 'purged' || answersConditions) this.context.lookAgain(waiter);
+      if (notStored === 'purged' || notStored === 'superseded' || answersConditions) this.context.lookAgain(waiter);
       else this.sendAlone(waiter);
     }
   }
@@ -158,6 +195,8 @@ export class Fetch implements Sink {
     const transfer = beginStoring(this.context, request, head, this.flight.requestedAt);
     const { variant } = transfer.keeper;
     const release = transfer.hold();
+    this.context.crowds.arrived(request.key, variant);
+    this.context.indexes.arrived(request, transfer, this.plan.stored);
     const isAsAsked = request.head.isPlain || head.status !== 200;
     transfer.isUnattended =
       this.plan.isBackground === true || (!isAsAsked && (head.contentLength ?? Infinity) <= SMALL);
@@ -167,7 +206,7 @@ export class Fetch implements Sink {
       const decision = this.decision('miss', head);
       reply.decide(decision);
       if (isAsAsked) transfer.attach(reply, head, download.range, request);
-      else deliver(this.context, this.visit, variant, decision, withheld(head, variant));
+      else deliver(this.context, this.visit, variant, decision, withheld(head, variant.fieldsFor(request)));
     }
     if (head.status === 206) this.context.fleet?.passed(request);
     else this.context.fleet?.fill(request, transfer, this.stamp!);
@@ -181,7 +220,7 @@ export class Fetch implements Sink {
     const variant = stored.updatedBy(request, update, this.flight.requestedAt);
     const verdict = storability(request, stored.headAfter(update));
     const notStored = verdict.store ? (this.flight.isPurged ? 'purged' : undefined) : verdict.reason;
-    if (!notStored) {
+    if (!notStored && mayUpdate(request, stored)) {
       this.context.transfers.refresh(request.key, variant);
       this.context.fleet?.refresh(request, variant, this.stamp!);
     }
@@ -191,20 +230,20 @@ export class Fetch implements Sink {
         this.visit,
         variant,
         this.decision('revalidated', update, notStored),
-        withheld(update, variant),
+        withheld(update, variant.fieldsFor(request)),
       );
     }
-    if (notStored && !PASSING.has(notStored) && notStored !== 'authorization') this.remove(stored);
+    if (notStored && !PASSING.has(notStored) && notStored !== 'authorization' && this.speaksFor(stored))
+      this.remove(stored);
     // The origin vouched for the response to this client; that holds for others only if they ask the same way.
-    const credentials = requestCredentials(request);
-    this.wake(waiters, variant, (waiter) =>
-      requestCredentials(waiter.request) === credentials ? 'validated' : 'fetched',
+    this.wake(waiters, mayUpdate(request, stored) ? variant : stored, (waiter) =>
+      this.asksAlike(waiter) ? 'validated' : 'fetched',
     );
   }
 
   /** A 304 that names another version confirms nothing. */
   private replace(stored: Variant, waiters: readonly Visit[]): void {
-    this.remove(stored);
+    if (this.speaksFor(stored)) this.remove(stored);
     new Fetch(this.context, this.visit, { ...this.plan, stored: undefined }).send();
     for (const waiter of waiters) this.context.lookAgain(waiter);
   }
@@ -212,7 +251,7 @@ export class Fetch implements Sink {
   /** RFC 9111 §4.3.5 */
   private compareWithHead(stored: Variant, head: ResponseHead): void {
     const { request } = this.visit;
-    if (this.flight.isPurged || !mayHave(request, stored)) return;
+    if (this.flight.isPurged || !this.speaksFor(stored)) return;
     if (stored.head.status !== 200 || contradicts(head, stored.head))
       return this.context.store.edit(request.key, expiring);
     if (!storability({ ...request, method: 'GET' }, stored.headAfter(head)).store) return;
@@ -244,6 +283,13 @@ export class Fetch implements Sink {
     this.context.lookAgain(waiter);
   }
 
+  /** Whether what the origin says to this request also holds for those whom the stored response is for. */
+  private speaksFor(stored: Variant): boolean {
+    const { request } = this.visit;
+    if (stored.termsUnder(request.ruling).guarded) return hasHad(request, stored.audience);
+    return isOwner(request, stored.audience) || (mayUpdate(request, stored) && mayHaveByDate(request, stored));
+  }
+
   private remove(stored: Variant): void {
     const { key } = this.visit.request;
     this.context.transfers.find(key, stored)?.keeper.drop();
@@ -262,10 +308,9 @@ export class Fetch implements Sink {
 }
 
 /** The fields of the origin's answer that the store does not keep for everyone. */
-function withheld(answer: ResponseHead, variant: Variant): Fields | undefined {
-  const isOwn = (name: string): boolean => !name.startsWith('content-') && name !== 'trailer' && name !== 'etag';
-  const fields = answer.fields.filter(
-    (name) => isOwn(name) && answer.fields.get(name) !== variant.head.fields.get(name),
-  );
+export function withheld(answer: ResponseHead, stored: Fields): Fields | undefined {
+  const isOwn = (name: string): boolean =>
+    (!name.startsWith('content-') || name === 'content-disposition') && name !== 'trailer' && name !== 'etag';
+  const fields = answer.fields.filter((name) => isOwn(name) && answer.fields.get(name) !== stored.get(name));
   return fields.names.length > 0 ? fields : undefined;
 }

@@ -16,15 +16,18 @@ export function gapProblem(
   known: ResponseHead,
   answer: ResponseHead,
 ): Problem | undefined {
-  const { url } = request.target;
+  const { target } = request;
   const range = answer.contentRange;
   if (range?.start === gap.start && range.end === gap.end && isPartOf(answer, known, known.contentLength)) {
     // These bytes will be given to other clients too.
-    return storability(request, answer).store ? undefined : new VersionLost(url, answer);
+    return storability(request, answer).store ? undefined : new VersionLost(target, answer);
   }
   if (isTransient(answer) || answer.status === 401 || answer.status === 403) {
-    return new Problem('http_response_incomplete', `Asked for a part of ${url}, the origin answered ${answer.status}.`);
+    return new Problem(
+      'http_response_incomplete',
+      `Asked for a part of a body, ${target.origin.url} answered ${answer.status}.`,
+    );
   }
   const isSame = answer.status === 200 && strongValidator(answer) === strongValidator(known);
-  return isSame ? new RangesIgnored(url, answer) : new VersionLost(url, answer);
+  return isSame ? new RangesIgnored(target, answer) : new VersionLost(target, answer);
 }

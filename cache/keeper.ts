@@ -11,6 +11,8 @@ import type { BodyRecord, Variant } from './variant';
 export class Keeper {
   /** Set once the variant must not, or cannot, be stored. Its readers are still served. */
   isDropped = false;
+  /** Called when the body is complete, with the variant that has it. */
+  onComplete: ((variant: Variant) => void) | undefined;
   private hash: ContentHash | undefined;
   private sealing: Promise<void> | undefined;
   private isSealed: boolean;
@@ -90,6 +92,7 @@ export class Keeper {
   private save(state: Omit<BodyRecord, 'id' | 'place'> & Partial<BodyRecord>, length?: number, bytes?: Buffer): void {
     const body: BodyRecord = { id: this.body.id, place: 'file', ...state };
     this.variant = this.variant.withBody(body, length, bytes);
+    if (body.complete) this.onComplete?.(this.variant);
     if (this.isDropped) return;
     // Another process that shares the body may have completed it meanwhile.
     const grow = changing(body.id, (stored) => (stored.isComplete ? stored : stored.withBody(body, length)));

@@ -23,7 +23,7 @@ const OF_CONTENT = /^content-(?!location$|security)/;
 
 /** Applies the request's preconditions and ranges. `fields` are the stored ones as this client may see them. */
 export function present(request: CacheRequest, stored: ResponseHead, fields: Fields): Presentation {
-  const answer = answerFor(request.method, request.head, stored);
+  const answer = answerFor(request.method, request.head, stored, request.ruling);
   const length = stored.contentLength;
   const headOf = (status: number, own: Fields): ResponseHead =>
     new ResponseHead(status, STATUS_CODES[status]!, own, stored.receivedAt, stored.provenance);

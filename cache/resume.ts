@@ -2,6 +2,7 @@ import { type Flow, NO_FLOW, type Sink } from '../copier/contract';
 import type { Fields } from '../policy/fields';
 import { Problem, type ProblemType } from '../policy/problem';
 import type { ResponseHead } from '../policy/response';
+import type { Target } from '../policy/target';
 import { continuingFields, isPartOf, strongValidator } from '../policy/validation';
 import type { OriginRequest, Upstream } from './contract';
 
@@ -20,9 +21,9 @@ export interface ResumeSettings {
 
 /** The origin cannot supply more bytes of the version that was begun. */
 export class VersionLost extends Problem {
-  constructor(url: string, answer: ResponseHead) {
+  constructor({ origin }: Target, answer: ResponseHead) {
     const change = answer.status === 206 ? 'sent another range or version' : `answered ${answer.status}`;
-    super('http_response_incomplete', `Asked for the rest of ${url}, the origin ${change}.`);
+    super('http_response_incomplete', `Asked for the rest of a body, ${origin.url} ${change}.`);
   }
 }
 
@@ -79,7 +80,7 @@ class Resumption implements Sink, Flow {
       return;
     }
     this.flow.abort();
-    const lost = new VersionLost(this.request.target.url, head);
+    const lost = new VersionLost(this.request.target, head);
     if (isTransient(head)) this.problem(new Problem(lost.type, lost.message));
     else this.sink.problem(lost);
   }
@@ -90,14 +91,12 @@ class Resumption implements Sink, Flow {
     this.fruitless = 0;
     if (this.received <= (this.expected ?? Infinity)) return this.sink.chunk(bytes, offset);
     this.flow.abort();
-    this.sink.problem(new VersionLost(this.request.target.url, this.first!));
+    this.sink.problem(new VersionLost(this.request.target, this.first!));
   }
 
   done(trailers?: Fields): void {
     if (this.received === (this.expected ?? this.received)) return this.sink.done(trailers);
-    this.problem(
-      new Problem('http_response_incomplete', `The origin sent less of ${this.request.target.url} than it said.`),
-    );
+    this.problem(new Problem('http_response_incomplete', 'The origin sent fewer bytes than it said.'));
   }
 
   problem(error: Error): void {

@@ -5,6 +5,7 @@ import type { Fields } from '../policy/fields';
 import { Problem } from '../policy/problem';
 import type { ByteRange } from '../policy/range-set';
 import type { ResponseHead } from '../policy/response';
+import { mayUpdate } from '../policy/sharing/audience';
 import { continuingFields, strongValidator } from '../policy/validation';
 import type { Context } from './context';
 import { type CacheRequest, originRequest } from './contract';
@@ -144,7 +145,8 @@ export class Transfer implements Source, DownloadOwner, BodyListener {
     const requestedAt = this.context.clock();
     const download = new Download(this, gap, (answer) => {
       const problem = gapProblem(request, gap, variant.head, answer);
-      if (!problem) this.keeper.update(this.keeper.variant.updatedBy(request, answer, requestedAt));
+      if (!problem && mayUpdate(request, variant))
+        this.keeper.update(this.keeper.variant.updatedBy(request, answer, requestedAt));
       return problem;
     });
     const fields = continuingFields(request.head.fields, gap, strongValidator(variant.head)!);

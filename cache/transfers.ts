@@ -1,6 +1,5 @@
 import { BusyMap } from '../policy/busy-map';
 import { codeOf, Problem } from '../policy/problem';
-import { supersedes } from '../policy/vary';
 import type { Context } from './context';
 import { emptyEntry, type EntryFilter, matchesFilter, refreshing } from './entry';
 import type { Body } from './store/body';
@@ -50,8 +49,7 @@ export class Transfers {
   /** For a new response. An older one that it replaces is still delivered to its readers, but not stored. */
   begin(key: string, variant: Variant, body: Body, sha256: string | undefined): Transfer {
     for (const { keeper } of this.byKey.get(key) ?? []) {
-      if (!keeper.variant.isComplete && supersedes(variant.record.selector, keeper.variant.record.selector))
-        keeper.drop();
+      if (!keeper.variant.isComplete && variant.competesWith(keeper.variant)) keeper.drop();
     }
     return this.add(new Transfer(this.context(), key, variant, body, { isStored: false, sha256 }));
   }
@@ -95,7 +93,8 @@ export class Transfers {
   /** Gives a variant newer fields, in the store and in its transfer. */
   refresh(key: string, variant: Variant): void {
     const transfer = this.find(key, variant);
-    if (transfer) transfer.keeper.update(variant);
+    // Variants with identical content share a body, and so a transfer.
+    if (transfer?.keeper.variant.record.lineage === variant.record.lineage) transfer.keeper.update(variant);
     else this.context().store.edit(key, refreshing(variant));
   }
 

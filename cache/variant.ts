@@ -4,11 +4,21 @@ import { Fields } from '../policy/fields';
 import { initialAge } from '../policy/freshness';
 import { requestCredentials } from '../policy/request';
 import { type Provenance, ResponseHead } from '../policy/response';
-import { type StoredResponse, type Terms, termsOf } from '../policy/reuse';
+import { termsOf } from '../policy/reuse';
 import type { Ruling } from '../policy/ruling';
+import {
+  audienceOf,
+  contentFields,
+  isAnonymous,
+  isOwner,
+  isSameAudience,
+  maySeeFields,
+  widened,
+} from '../policy/sharing/audience';
+import type { Audience, StoredResponse, Terms } from '../policy/stored';
 import { storableFields, updatedFields } from '../policy/validation';
-import { type Selector, selectorFor } from '../policy/vary';
-import type { CacheRequest, Client } from './contract';
+import { type Selector, selectorFor, supersedes } from '../policy/vary';
+import type { CacheRequest } from './contract';
 import type { Tally } from './store/hit-tally';
 import { WireImage } from './wire-image';
 
@@ -35,7 +45,7 @@ export interface BodyRecord {
 }
 
 /** Part of the store format: see docs/store.md before changing it. */
-export interface VariantRecord {
+export interface VariantRecord extends Audience {
   status: number;
   statusText: string;
   fields: readonly string[];
@@ -48,8 +58,6 @@ export interface VariantRecord {
   /** Names the download that the body came from. Unlike the body's id, it is the same in every store. */
   lineage: string;
   provenance: Provenance;
-  credentials?: string;
-  guarded?: boolean;
   /** The client that may have the Set-Cookie fields. */
   cookieOwner?: string;
   /** Marked stale by a soft purge. */
@@ -86,13 +94,8 @@ export class Variant implements StoredResponse {
   }
 
   static from(request: CacheRequest, response: ResponseHead, requestedAt: number, body: BodyRecord): Variant {
-    const record = describe(request, response, requestedAt, body);
-    const credentials = requestCredentials(request);
-    if (credentials !== undefined) {
-      record.credentials = credentials;
-      if (termsOf(response, record, request.ruling).guarded) record.guarded = true;
-    }
-    if (response.fields.names.some(isSetCookie)) record.cookieOwner = identify(request.client);
+    const record = Object.assign(describe(request, response, requestedAt, body), audienceOf(request, response));
+    if (response.fields.names.some(isSetCookie)) record.cookieOwner = identify(request);
     return new Variant(record);
   }
 
@@ -101,8 +104,8 @@ export class Variant implements StoredResponse {
     return (this.headMemo ??= new ResponseHead(status, statusText, new Fields(fields), receivedAt, provenance));
   }
 
-  get credentials(): string | undefined {
-    return this.record.credentials;
+  get audience(): Audience {
+    return this.record;
   }
 
   get isComplete(): boolean {
@@ -136,14 +139,26 @@ export class Variant implements StoredResponse {
     return this.terms;
   }
 
-  hasCookieFor(client: Client): boolean {
-    return (
-      !this.isUnconditional && this.record.cookieOwner !== undefined && this.record.cookieOwner === identify(client)
-    );
+  /** Whether this request gets `sharedHead`: no cookie of its own, and no field withheld. */
+  looksSameTo(request: CacheRequest): boolean {
+    return !this.hasCookieFor(request) && maySeeFields(request, this);
   }
 
-  fieldsFor(client: Client): Fields {
-    return this.hasCookieFor(client) ? this.head.fields.without('age') : this.sharedFields();
+  fieldsFor(request: CacheRequest): Fields {
+    if (!maySeeFields(request, this)) return contentFields(this.head.fields);
+    return this.hasCookieFor(request) ? this.head.fields.without('age') : this.sharedFields();
+  }
+
+  /** Whether the two answer the same requests, so that only one of them is kept. */
+  competesWith({ record }: Variant): boolean {
+    return supersedes(this.record.selector, record.selector) && isSameAudience(this.record, record);
+  }
+
+  /** RFC 9111 §4: of two responses that were under way at once, the later Date wins, and then the later request. */
+  outdates(other: Variant, now: number): boolean {
+    if (this.receivedAt < other.record.requestedAt || this.receivedAt > now + CLOCK_TOLERANCE) return false;
+    const lead = (this.head.control.date ?? 0) - (other.head.control.date ?? 0);
+    return (lead || this.record.requestedAt - other.record.requestedAt) > 0;
   }
 
   /** The head that results from a 304, an answer to HEAD or a further 206, before anything is withheld. */
@@ -153,16 +168,22 @@ export class Variant implements StoredResponse {
     return new ResponseHead(status, statusText, updatedFields(stored, update.fields), update.receivedAt, provenance);
   }
 
+  /** After the origin has confirmed the bytes to this request. */
   updatedBy(request: CacheRequest, update: ResponseHead, requestedAt: number): Variant {
-    const { credentials, guarded, cookieOwner, body, lineage } = this.record;
+    const { classified, credentials, unrecognised, guarded, accepted, body, lineage } = this.record;
+    const audience = widened({ classified, credentials, unrecognised, guarded, accepted }, request);
+    const isGuarded = this.termsUnder(request.ruling).guarded;
     // An answer to other credentials can carry that user's own fields, which are not for the store.
-    const isForeign = (requestCredentials(request) ?? credentials) !== credentials;
-    const shared = isForeign
-      ? update.withFields(update.fields.filter((name) => IMPERSONAL.has(name) || isSetCookie(name)))
-      : update;
-    const record = describe(request, this.headAfter(shared), requestedAt, body);
-    const owner = update.fields.names.some(isSetCookie) ? identify(request.client) : cookieOwner;
-    return new Variant({ ...record, lineage, credentials, guarded, cookieOwner: owner }, this.bytes);
+    const isShown = (name: string): boolean => IMPERSONAL.has(name) || (isSetCookie(name) && !isGuarded);
+    const shared = isOwner(request, audience) ? update : update.withFields(update.fields.filter(isShown));
+    // Nor do the first user's fields become everyone's along with the bytes.
+    const known =
+      isGuarded && isAnonymous(audience)
+        ? new Variant({ ...this.record, fields: contentFields(this.head.fields).lines })
+        : this;
+    const record = describe(request, known.headAfter(shared), requestedAt, body);
+    const cookieOwner = shared.fields.names.some(isSetCookie) ? identify(request) : this.record.cookieOwner;
+    return new Variant({ ...record, ...audience, lineage, cookieOwner }, this.bytes);
   }
 
   /** With a body that has grown. Its length joins the fields once it is known. */
@@ -171,6 +192,10 @@ export class Variant implements StoredResponse {
     const stated = status === 204 || fields.some((text, index) => index % 2 === 0 && /^content-length$/i.test(text));
     const lines = stated || length === undefined ? fields : [...fields, 'Content-Length', String(length)];
     return new Variant({ ...this.record, fields: lines, body }, bytes);
+  }
+
+  private hasCookieFor(request: CacheRequest): boolean {
+    return this.record.cookieOwner !== undefined && this.record.cookieOwner === identify(request);
   }
 
   private sharedFields(): Fields {
@@ -198,8 +223,11 @@ function describe(request: CacheRequest, response: ResponseHead, requestedAt: nu
   return record;
 }
 
-function identify(client: Client): string {
-  return fingerprint(`${client.address} ${client.user ?? ''}`);
+/** Users behind one address are told apart by their logins, at the proxy and at the origin. */
+function identify(request: CacheRequest): string {
+  const { client, head } = request;
+  const isKnown = request.urlCredentials !== undefined || head.identity.unrecognised === undefined;
+  return fingerprint(`${client.address} ${client.user ?? ''}${(isKnown && requestCredentials(request)) || ''}`);
 }
 
 const addresses = new BoundedMap<string, string>(4096);

@@ -39,6 +39,7 @@ export type NotStoredReason =
   | 'too-large'
   | 'unverifiable'
   | 'purged'
+  | 'superseded'
   | 'store-failing';
 
 /** Why the proxy answered by itself. */

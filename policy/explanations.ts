@@ -50,7 +50,9 @@ export const REASONS: Record<Reason, Meaning> = {
     rfc: 'RFC 9110 §13.2.2',
   },
   credentials: { text: 'The stored response was fetched with other credentials, and the origin gave it no lifetime.' },
-  guarded: { text: "The stored response was fetched with credentials, so the origin has to accept each client's own." },
+  guarded: {
+    text: 'A rule keeps this response and credentials are involved, so the origin has to confirm it for each client.',
+  },
   damaged: { text: 'The stored body could not be read or failed its checksum.' },
   method: { text: 'Only GET and HEAD requests without content are answered from the cache.', rfc: 'RFC 9111 §4' },
   bypass: { text: 'A rule keeps this URL out of the cache.' },
@@ -96,5 +98,6 @@ export const NOT_STORED: Record<NotStoredReason, Meaning> = {
   'too-large': { text: 'It is larger than cache.maxObjectSize.', fields: ['content-length'] },
   unverifiable: { text: 'It could not be shown to have the digest in its URL.' },
   purged: { text: 'The URL was purged or changed while the response was on its way.' },
+  superseded: { text: 'A newer response was stored while this one was on its way.', rfc: 'RFC 9111 §4' },
   'store-failing': { text: 'The store was failing or could not keep up; the log says why.' },
 };

@@ -7,6 +7,8 @@ const HEURISTICALLY_CACHEABLE = new Set([200, 203, 204, 206, 300, 301, 308, 404,
 /** RFC 9111 §4.2.2 names a tenth of the time since the last change. */
 const HEURISTIC_FRACTION = 0.1;
 const LONGEST_HEURISTIC = 24 * 3600;
+/** An error's Last-Modified is that of the error page, and says nothing of when the file will be there. */
+const LONGEST_HEURISTIC_FOR_ERRORS = 60;
 const IMMUTABLE_LIFETIME = 365 * 24 * 3600;
 
 export interface Lifetime {
@@ -20,14 +22,14 @@ export function allowsHeuristic(response: ResponseHead): boolean {
 
 /** RFC 9111 §4.2.1, then what the operator's rule makes of it. */
 export function freshnessLifetime(response: ResponseHead, rule: Rule | undefined): Lifetime {
-  const own = ownLifetime(response);
+  const own = originLifetime(response);
   if (!rule) return own;
   const set = rule.ttl === undefined ? (rule.immutable ? IMMUTABLE_LIFETIME : undefined) : rule.ttl / 1000;
   const bounded = Math.min(Math.max(set ?? own.seconds, (rule.minTtl ?? 0) / 1000), (rule.maxTtl ?? Infinity) / 1000);
   return set === undefined && bounded === own.seconds ? own : { seconds: bounded, source: 'rule' };
 }
 
-function ownLifetime(response: ResponseHead): Lifetime {
+export function originLifetime(response: ResponseHead): Lifetime {
   const { sMaxAge, maxAge, expires, lastModified, date = response.receivedAt } = response.control;
   if (sMaxAge !== undefined) return { seconds: sMaxAge, source: 's-maxage' };
   if (maxAge !== undefined) return { seconds: maxAge, source: 'max-age' };
@@ -37,7 +39,8 @@ function ownLifetime(response: ResponseHead): Lifetime {
     return { seconds: 0, source: 'none' };
   }
   const guess = Math.floor((Math.max(0, date - lastModified) / 1000) * HEURISTIC_FRACTION);
-  return { seconds: Math.min(guess, LONGEST_HEURISTIC), source: 'heuristic' };
+  const longest = response.status < 400 ? LONGEST_HEURISTIC : LONGEST_HEURISTIC_FOR_ERRORS;
+  return { seconds: Math.min(guess, longest), source: 'heuristic' };
 }
 
 /** RFC 9111 §4.2.3: the age in seconds that the response had on arrival. */

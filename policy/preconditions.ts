@@ -4,6 +4,7 @@ import { resolveRanges } from './ranges';
 import type { RequestHead } from './request';
 import type { RequestCacheControl } from './request-control';
 import type { ResponseHead } from './response';
+import type { Ruling } from './ruling';
 import { hasStrongDate } from './validation';
 
 /** Which answer a stored response gives to a request. */
@@ -12,11 +13,14 @@ type Answer =
   | { kind: 'ranges'; ranges: ByteRange[] };
 
 /** RFC 9110 §13.2.2, in its order. */
-export function answerFor(method: string, request: RequestHead, stored: ResponseHead): Answer {
+export function answerFor(method: string, request: RequestHead, stored: ResponseHead, ruling?: Ruling): Answer {
   // §13.2.1: preconditions do not apply to redirects and errors.
   if (stored.status >= 300) return { kind: 'whole' };
   if (failsPrecondition(request.control, stored)) return { kind: 'precondition-failed' };
-  if (isNotModified(request.control, stored)) return { kind: 'not-modified' };
+  // The client's validator may be from wherever the redirect led before, and files there can have equal ones.
+  const mayHaveMoved = stored.provenance.redirect !== undefined && !ruling?.treatmentOf(stored).lifetime?.immutable;
+  if (!mayHaveMoved && isNotModified(request.control, stored)) return { kind: 'not-modified' };
+  if (mayHaveMoved && request.control.ifRange !== undefined) return { kind: 'whole' };
   const length = stored.contentLength;
   if (
     !request.ranges ||

@@ -1,4 +1,4 @@
-import { credentialsOf } from './credentials';
+import { fingerprint, type Identity, identityOf } from './credentials';
 import type { Fields } from './fields';
 import { parseRange, type RangeSpec } from './ranges';
 import { parseRequestControl, type RequestCacheControl } from './request-control';
@@ -14,7 +14,7 @@ export class RequestHead {
   readonly ranges: RangeSpec[] | undefined;
   /** True without preconditions and ranges: the whole stored response is the answer. */
   readonly isPlain: boolean;
-  private credentialsMemo: { value: string | undefined } | undefined;
+  private identityMemo: Identity | undefined;
   private varyMemo: Map<string, string | null> | undefined;
 
   constructor(
@@ -27,8 +27,8 @@ export class RequestHead {
     this.isPlain = !this.ranges && !this.fields.names.some((name) => name.startsWith('if-'));
   }
 
-  get credentials(): string | undefined {
-    return (this.credentialsMemo ??= { value: credentialsOf(this.fields) }).value;
+  get identity(): Identity {
+    return (this.identityMemo ??= identityOf(this.fields));
   }
 
   /** The value that Vary compares; null for an absent field. */
@@ -59,13 +59,18 @@ export interface PolicyRequest {
   readonly head: RequestHead;
   readonly ruling: Ruling;
   readonly reload: ReloadMode;
-  /** A fingerprint of the secrets that the rules dropped from the cache key. */
+  /** The URL under which the response is stored. */
+  readonly key: string;
+  /** What the rules left out of the key, unless it is known to be harmless. */
   readonly urlCredentials: string | undefined;
+  /** The hex SHA-256 that the body must have to be kept. */
+  readonly sha256: string | undefined;
 }
 
+/** A fingerprint of all that may say who is asking. Undefined only for a request that is known to be anonymous. */
 export function requestCredentials(request: PolicyRequest): string | undefined {
-  const { urlCredentials, head } = request;
-  return urlCredentials === undefined ? head.credentials : urlCredentials + (head.credentials ?? '');
+  const { credentials } = request.head.identity;
+  return request.urlCredentials === undefined ? credentials : fingerprint(request.urlCredentials) + (credentials ?? '');
 }
 
 /** RFC 9110 §9.2.1 */

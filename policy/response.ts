@@ -8,8 +8,13 @@ export interface Provenance {
   readonly address?: string;
   /** Where the first redirect pointed, without its query, if the proxy followed one. */
   readonly redirect?: string;
-  /** Where the redirects ended. */
-  readonly source?: { readonly origin: string; readonly address?: string };
+  /** Where the redirects ended. `url` has no query, and `query` is a fingerprint of it without its signature. */
+  readonly source?: {
+    readonly origin: string;
+    readonly address?: string;
+    readonly url?: string;
+    readonly query?: string;
+  };
 }
 
 /** A status line and end-to-end fields. Content-Length is there whenever the length is known. */

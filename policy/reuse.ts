@@ -1,31 +1,11 @@
 import type { ForwardReason, ServeReason } from './decision';
-import { freshnessLifetime, type Lifetime } from './freshness';
+import { freshnessLifetime, originLifetime } from './freshness';
 import { failsPrecondition } from './preconditions';
-import { type PolicyRequest, requestCredentials } from './request';
+import type { PolicyRequest } from './request';
 import type { ResponseHead } from './response';
-import type { Rule, Ruling } from './ruling';
-
-/** What policy needs to know about a stored response. */
-export interface StoredResponse {
-  readonly head: ResponseHead;
-  /** The fingerprint of the credentials it was fetched with. */
-  readonly credentials: string | undefined;
-  readonly isComplete: boolean;
-  /** In seconds. */
-  ageAt(now: number): number;
-  termsUnder(ruling: Ruling): Terms;
-}
-
-/** The conditions of reuse that stay the same from request to request. */
-export interface Terms {
-  readonly lifetime: Lifetime;
-  readonly rule: Rule | undefined;
-  readonly validateAlways: 'no-cache' | 'rule' | undefined;
-  readonly immutable: boolean;
-  /** Fetched with credentials and kept through a rule: the origin has to accept each client that wants it. */
-  readonly guarded: boolean;
-  readonly forbidsStale: boolean;
-}
+import type { Ruling } from './ruling';
+import { isGuarded, isOwner, mayHaveByDate, mayHaveOffline, mayHaveStale, needsEvidence } from './sharing/audience';
+import type { Audience, StoredResponse, Terms } from './stored';
 
 type Reuse = { serve: true; reason: ServeReason } | { serve: false; reason: ForwardReason };
 
@@ -34,30 +14,27 @@ export type Waited = 'fetched' | 'validated' | undefined;
 
 const FRESH: Reuse = { serve: true, reason: 'fresh' };
 
-interface Marks {
-  credentials?: string;
-  guarded?: boolean;
-  expired?: boolean;
-  cookieOwner?: string;
+interface Marks extends Audience {
+  readonly expired?: boolean;
+  readonly cookieOwner?: string;
 }
 
 export function termsOf(head: ResponseHead, marks: Marks, ruling: Ruling): Terms {
   const { control } = head;
   const rule = ruling.treatmentOf(head).lifetime;
   const lifetime = freshnessLifetime(head, rule);
-  const ruled = rule !== undefined || ruling.followRedirects || ruling.sharesKey;
   const overruled = lifetime.source === 'rule' && (rule?.ttl ?? rule?.minTtl ?? rule?.immutable) !== undefined;
   const noCache = control.noCache === true && !overruled;
+  // The cookie itself may have been withheld from the store. A missing artifact may be published at any moment.
+  const forbidsGuess = marks.cookieOwner !== undefined || (head.status >= 400 && ruling.speaksOfLifetime);
   return {
-    // The cookie itself may have been withheld from the store.
     lifetime:
-      marks.expired || (marks.cookieOwner !== undefined && lifetime.source === 'heuristic')
-        ? { seconds: 0, source: 'none' }
-        : lifetime,
+      marks.expired || (forbidsGuess && lifetime.source === 'heuristic') ? { seconds: 0, source: 'none' } : lifetime,
     rule,
+    isExtended: overruled && (control.noCache === true || lifetime.seconds > originLifetime(head).seconds),
     validateAlways: rule?.validate ? 'rule' : noCache ? 'no-cache' : undefined,
     immutable: rule?.immutable ?? control.immutable,
-    guarded: marks.guarded === true || (marks.credentials !== undefined && ruled),
+    guarded: isGuarded(head, marks, ruling),
     // RFC 9111 §4.2.4; s-maxage implies proxy-revalidate (§5.2.2.10).
     forbidsStale:
       control.noCache === true || control.mustRevalidate || control.proxyRevalidate || control.sMaxAge !== undefined,
@@ -84,9 +61,11 @@ export function reuse(request: PolicyRequest, stored: StoredResponse, now: numbe
   if (control.minFresh !== undefined && remaining < control.minFresh) return forward(fresh ? 'request' : 'stale');
   // The client may know a newer version than this one, and only the origin can tell.
   if (!isPlain && stored.head.status < 300 && failsPrecondition(control, stored.head)) return forward('precondition');
-  if (terms.guarded) return forward(fresh ? 'guarded' : 'stale');
+  if (needsEvidence(request, stored, terms) && !(fresh && waited && isOwner(request, stored.audience))) {
+    return forward(fresh ? 'guarded' : 'stale');
+  }
   if (fresh) {
-    return terms.lifetime.source === 'heuristic' && !mayHave(request, stored) ? forward('credentials') : FRESH;
+    return terms.lifetime.source === 'heuristic' && !mayHaveByDate(request, stored) ? forward('credentials') : FRESH;
   }
 
   if (!terms.forbidsStale && mayHaveStale(request, stored, terms)) {
@@ -122,18 +101,7 @@ export function reuseOnFailure(
 
 /** Offline, age does not matter, but whose response it is still does. */
 export function reuseOffline(request: PolicyRequest, stored: StoredResponse): Reuse {
-  return mayHave(request, stored) ? { serve: true, reason: 'offline' } : forward('credentials');
-}
-
-/** Whether the response was fetched anonymously or with this request's own credentials. */
-export function mayHave(request: PolicyRequest, stored: StoredResponse): boolean {
-  return stored.credentials === undefined || stored.credentials === requestCredentials(request);
-}
-
-/** A response that never was fresh for everyone does not become everyone's by going stale. */
-function mayHaveStale(request: PolicyRequest, stored: StoredResponse, { lifetime }: Terms): boolean {
-  const wasShared = lifetime.seconds > 0 && lifetime.source !== 'heuristic';
-  return wasShared || (mayHave(request, stored) && !stored.head.fields.has('set-cookie'));
+  return mayHaveOffline(request, stored) ? { serve: true, reason: 'offline' } : forward('credentials');
 }
 
 function forward(reason: ForwardReason): Reuse {

@@ -1,8 +1,7 @@
 import { BoundedMap } from './bounded-map';
-import { fingerprint } from './credentials';
-import { isSecretParameter } from './redaction';
+import { isHarmlessParameter } from './credentials';
 import { needsResponse, type Rule, Ruling } from './ruling';
-import { parseTarget, type Target, withoutQuery } from './target';
+import { parseTarget, resolveTarget, type Target, withoutQuery } from './target';
 import { namePattern, urlPattern } from './url-pattern';
 
 /** What the rules make of a request. */
@@ -12,6 +11,7 @@ export interface Routing {
   readonly target: Target;
   /** The URL under which the response is stored. */
   readonly key: string;
+  /** What the key leaves out, unless it is known to be harmless. */
   readonly urlCredentials: string | undefined;
   /** The hex SHA-256 that the body must have. */
   readonly sha256: string | undefined;
@@ -54,14 +54,23 @@ export class Rulebook {
     }
     const early = matches.filter(([{ rule }]) => !needsResponse(rule));
     const target = expandUrl(early, 'rewrite', asked) ?? asked;
-    const key = (expandUrl(early, 'key', target) ?? target).url;
     const dropped = early.flatMap(([{ dropQuery }]) => dropQuery);
+    const key = withoutParameters((expandUrl(early, 'key', target) ?? target).url, dropped);
     return {
       ruling: this.rulingFor(matches),
       target,
-      ...withoutParameters(key, dropped),
+      key,
+      urlCredentials: key === target.url ? undefined : leftOut(target, parseTarget(key), early),
       sha256: expand(early, 'sha256')?.toLowerCase(),
     };
+  }
+
+  /** The prefixes of the keys that are marked stale when the content of this URL changes. */
+  markedStaleBy(target: Target): string[] {
+    return this.matches('GET', target.url)
+      .flatMap(([{ rule }, groups]) => rule.marksStale?.map((template) => filledIn(template, groups)) ?? [])
+      .flatMap((prefix) => resolveTarget(prefix, target) ?? [])
+      .map((prefix) => this.route('GET', prefix).key);
   }
 
   private matches(method: string, url: string): Match[] {
@@ -97,7 +106,11 @@ export class Rulebook {
 /** The first such template, with `$1` to `$9` filled in. */
 function expand(matches: readonly Match[], action: 'rewrite' | 'key' | 'sha256'): string | undefined {
   const match = matches.find(([{ rule }]) => rule[action] !== undefined);
-  return match?.[0].rule[action]?.replace(/\$([1-9])/g, (_, group: string) => match[1][Number(group)] ?? '');
+  return match && filledIn(match[0].rule[action]!, match[1]);
+}
+
+function filledIn(template: string, groups: RegExpExecArray): string {
+  return template.replace(/\$([1-9])/g, (_, group: string) => groups[Number(group)] ?? '');
 }
 
 /** The query stays unless the template has its own: leaving it out would merge different resources. */
@@ -107,18 +120,36 @@ function expandUrl(matches: readonly Match[], action: 'rewrite' | 'key', from: T
   return parseTarget(url.includes('?') ? url : url + from.url.slice(withoutQuery(from.url).length));
 }
 
-function withoutParameters(url: string, names: readonly RegExp[]): Pick<Routing, 'key' | 'urlCredentials'> {
-  const base = withoutQuery(url);
-  if (names.length === 0 || base === url) return { key: url, urlCredentials: undefined };
-  const kept: string[] = [];
-  const secrets: string[] = [];
-  for (const parameter of url.slice(base.length + 1).split('&')) {
-    const name = parameter.split('=', 1)[0]!;
-    if (!names.some((pattern) => pattern.test(name))) kept.push(parameter);
-    else if (isSecretParameter(name)) secrets.push(parameter);
-  }
-  return {
-    key: kept.length === 0 ? base : `${base}?${kept.join('&')}`,
-    urlCredentials: secrets.length === 0 ? undefined : fingerprint(secrets.join('&')),
-  };
+function withoutParameters(url: string, names: readonly RegExp[]): string {
+  if (names.length === 0) return url;
+  const kept = parametersOf(url).filter((parameter) => !names.some((pattern) => pattern.test(nameOf(parameter))));
+  return kept.length === 0 ? withoutQuery(url) : `${withoutQuery(url)}?${kept.join('&')}`;
+}
+
+/** The parameters and path segments that the key lacks. A segment that a rule spells out is the same for everyone. */
+function leftOut(target: Target, key: Target, matches: readonly Match[]): string | undefined {
+  const spelled = matches
+    .flatMap(([{ rule }]) =>
+      rule.key === undefined ? [] : [rule.match.url ?? [], rule.match.regex ?? [], rule.rewrite ?? []].flat(),
+    )
+    .flatMap((pattern) => pattern.replaceAll('\\', '').split(/[/(|):?$]/));
+  const known = new Set([...withoutQuery(key.path).split('/'), ...spelled]);
+  const kept = parametersOf(key.url);
+  const parts = [
+    ...withoutQuery(target.path)
+      .split('/')
+      .filter((segment) => !known.has(segment)),
+    ...parametersOf(target.url).filter(
+      (parameter) => !kept.includes(parameter) && !isHarmlessParameter(nameOf(parameter)),
+    ),
+  ];
+  return parts.length === 0 ? undefined : parts.join('&');
+}
+
+function parametersOf(url: string): string[] {
+  return url.includes('?') ? url.slice(url.indexOf('?') + 1).split('&') : [];
+}
+
+function nameOf(parameter: string): string {
+  return parameter.split('=', 1)[0]!;
 }

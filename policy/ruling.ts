@@ -22,6 +22,7 @@ export interface Rule {
   rewrite?: string;
   followRedirects?: boolean;
   sha256?: string;
+  marksStale?: string[];
   requestFields?: FieldEdits;
   responseFields?: FieldEdits;
   tags?: string[];
@@ -48,6 +49,8 @@ export class Ruling {
   readonly followRedirects: boolean;
   /** Whether a rule lets several URLs share a cache key. */
   readonly sharesKey: boolean;
+  /** Whether a rule sets or bounds the lifetime of some of the URL's responses. */
+  readonly speaksOfLifetime: boolean;
   readonly requestFields: readonly FieldEdits[];
   /** Whether a response has to be looked at before the client gets it. */
   readonly screensResponse: boolean;
@@ -59,6 +62,7 @@ export class Ruling {
     this.bypass = first(early, 'bypass');
     this.followRedirects = first(early, 'followRedirects') !== undefined;
     this.sharesKey = early.some((rule) => rule.key !== undefined || rule.dropQuery !== undefined);
+    this.speaksOfLifetime = early.some((rule) => extendsLife(rule) || shortensLife(rule));
     this.requestFields = early.flatMap((rule) => (rule.requestFields ? [rule.requestFields] : []));
     this.screensResponse = rules.some((rule) => rule.responseFields || rule.deny);
     this.contentTypes = new Map(rules.map((rule) => [rule, rule.match.contentType?.map(namePattern)]));

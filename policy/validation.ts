@@ -51,9 +51,21 @@ export function unconditionalFields(fields: Fields): Fields {
   return fields.without('range', ...PRECONDITIONS);
 }
 
+/** Without the conditions that name the client's own copy. */
+export function withoutValidators(fields: Fields): Fields {
+  const kept = fields.without('if-none-match', 'if-modified-since');
+  return fields.has('if-range') ? kept.without('if-range', 'range') : kept;
+}
+
 /** The fields that ask for more bytes of exactly the version that `validator` names. */
 export function continuingFields(fields: Fields, range: ByteRange, validator: string): Fields {
   return unconditionalFields(fields).plus('Range', formatRange(range)).plus('If-Range', validator);
+}
+
+/** RFC 9110 §8.8.1: a validator belongs to one URL. After redirects, that is the one at their end. */
+export function isSameResource({ provenance: a }: ResponseHead, { provenance: b }: ResponseHead): boolean {
+  if (a.redirect === undefined || b.redirect === undefined) return a.redirect === b.redirect;
+  return a.source?.url !== undefined && a.source.url === b.source?.url && a.source.query === b.source.query;
 }
 
 /** RFC 9111 §3.4: is `part` a range of the same bytes as `known`? */
@@ -61,26 +73,29 @@ export function isPartOf(part: ResponseHead, known: ResponseHead, knownLength: n
   const range = part.contentRange;
   const validator = strongValidator(known);
   if (!range || validator === undefined || range.length !== (knownLength ?? range.length)) return false;
+  if (!isSameResource(part, known)) return false;
   if (part.fields.get('content-encoding') !== known.fields.get('content-encoding')) return false;
   return validator === (part.fields.get('etag') ?? part.fields.get('last-modified'));
 }
 
 /** RFC 9111 §4.3.4, §4.3.5: does a 304 or an answer to HEAD name another version than the stored one? */
 export function contradicts(update: ResponseHead, stored: ResponseHead): boolean {
+  if (!isSameResource(update, stored)) return true;
   const length = update.status === 200 ? update.contentLength : undefined;
   if (length !== undefined && length !== (stored.contentLength ?? length)) return true;
   const { entityTag, lastModified } = update.control;
   // Compared weakly: servers that compress on the fly weaken the tag in a 200 but not in a 304.
   if (entityTag && stored.control.entityTag) return !weakMatch(entityTag, stored.control.entityTag);
   if (update.fields.has('etag') && update.fields.get('etag') !== stored.fields.get('etag')) return true;
-  // A date from where a redirect leads now says nothing about where it led before.
-  if (update.provenance.redirect !== stored.provenance.redirect) return true;
   return lastModified !== undefined && lastModified !== (stored.control.lastModified ?? lastModified);
 }
 
 /** RFC 9111 §3.2. The stored Age goes in any case: the update's own starts the count again. */
 export function updatedFields(stored: Fields, update: Fields): Fields {
-  return stored.without('age').overlaidWith(update.without(...BOUND_TO_CONTENT));
+  const fields = stored.without('age').overlaidWith(update.without(...BOUND_TO_CONTENT));
+  // The stored bytes were chosen by all that their own Vary named, whatever a 304 leaves out.
+  const lost = stored.tokens('vary').filter((name) => !fields.tokens('vary').includes(name));
+  return lost.length === 0 ? fields : fields.with('Vary', [...fields.tokens('vary'), ...lost].join(', '));
 }
 
 /** RFC 9111 §3.1: what may be kept of a response's fields. A 206 is kept as an incomplete 200 (§3.3). */

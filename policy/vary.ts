@@ -28,7 +28,12 @@ export function selectorFor(vary: readonly string[], request: RequestHead): Sele
 
 /** The first field in which the request differs from the one that the response was stored for. */
 export function varyMismatch(selector: Selector, request: RequestHead): string | undefined {
-  for (const field of selector) if (request.varyValue(field[0]) !== field[1]) return field[0];
+  for (const field of selector) {
+    const value = request.varyValue(field[0]);
+    // An older record holds the value itself of a field that has since become known as a credential.
+    if (value !== field[1] && !(field[1] !== null && isCredential(field[0]) && value === fingerprint(field[1])))
+      return field[0];
+  }
   return undefined;
 }
 

@@ -57,6 +57,7 @@ export class Engine implements Witness {
       clock,
       log,
       settings: () => current.regime.cache,
+      markedStaleBy: (target) => current.regime.rulebook.markedStaleBy(target),
       keyOf: (target) => current.regime.rulebook.route('GET', target).key,
     });
     const tunnels = (this.tunnels = new Tunnels(this.dialer, this.transport, regime));

@@ -53,15 +53,17 @@ test.each([
   },
 );
 
-test("apt's indexes are validated every time, whatever the mirror says, and its packages never", async () => {
+test("apt's indexes are validated every time, whatever the mirror says, and its packages not by age", async () => {
   const { origin, client, clock } = await scene({ presets: ['apt'] });
   const [index, deb] = ['/debian/dists/stable/InRelease', '/debian/pool/main/h/hello/hello_2.10-3_amd64.deb'];
   origin.serves(Buffer.from('old'));
   for (const path of [index, deb]) await client.get(path);
   origin.serves(Buffer.from('new'), { etag: '"v2"' });
-  expect(await client.get(index)).toHaveBody('new');
   clock.advance(1e10);
   expect(await client.get(deb, { 'cache-control': 'max-age=0' })).toHaveBody('old');
+  origin.serves(Buffer.from('newer'), { etag: '"v3"' });
+  for (let times = 0; times < 2; times++) expect(await client.get(index)).toHaveBody('newer');
+  expect(origin.requests).toHaveLength(4);
 });
 
 test('nobody in a crowd gets a body with the wrong digest whole', async () => {

@@ -133,7 +133,7 @@ describe('a body that was fetched with credentials and kept by a rule', () => {
     const { origin, client, proxy } = await ruled({ immutable: true });
     origin.handles(({ headers }, response) =>
       /ann|bob/.test(headers.authorization)
-        ? response.writeHead(200, FRESH).end('private')
+        ? response.writeHead(200, { ...FRESH, etag: '"1"' }).end('private')
         : response.writeHead(401).end(),
     );
     await client.get('/', as('ann'));
@@ -162,7 +162,7 @@ describe('a body that was fetched with credentials and kept by a rule', () => {
   test('is not unlocked by a redirect to a login page', async () => {
     const { origin, client, clock } = await ruled({ immutable: true, followRedirects: true });
     const storage = await startOrigin({ now: clock.now });
-    storage.replies({}, 'private');
+    storage.serves(Buffer.from('private'));
     origin.handles(({ url, headers }, response) =>
       url === '/login'
         ? response.end('log in!')
@@ -171,7 +171,7 @@ describe('a body that was fetched with credentials and kept by a rule', () => {
             .end(),
     );
     await client.get('/blob', as('ann'));
-    expect([(await client.get('/blob', as('bob'))).text, storage.requests.length]).toEqual(['private', 1]);
+    expect([(await client.get('/blob', as('bob'))).text, asked(storage)]).toEqual(['private', ['GET', 'HEAD']]);
     expect(await client.get('/blob')).toHaveBody('log in!');
   });
 

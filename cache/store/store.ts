@@ -132,7 +132,7 @@ export class Store {
   }
 
   add(key: string, variant: Variant): void {
-    const edit = adding(variant, this.settings().maxVariants);
+    const edit = adding(variant, this.settings().maxVariants, this.clock());
     // If the disk has other variants, this copy is dropped again once the edit is written.
     this.memory.set(edit(this.memory.peek(key) ?? emptyEntry(key)));
     this.enqueue(key, edit, variant.record.body.size, variant);

@@ -8,6 +8,8 @@ import { redactUrl } from '../../policy/redaction';
 import { messageOf } from '../../policy/problem';
 import { formatSize } from '../../policy/quantities';
 import { Ruling } from '../../policy/ruling';
+import { isEveryones } from '../../policy/sharing/audience';
+import { parseTarget } from '../../policy/target';
 import type { Engine } from '../../proxy/engine';
 import { withStore } from '../api';
 import { Tally } from '../archive/tally';
@@ -33,7 +35,12 @@ export async function exportCache(sources: ConfigSources, path: string, options:
   }
 }
 
-async function write({ cache, clock }: Engine, filter: Filter, path: string, compresses: boolean): Promise<Tally> {
+async function write(
+  { cache, clock, regime }: Engine,
+  filter: Filter,
+  path: string,
+  compresses: boolean,
+): Promise<Tally> {
   const file = await open(path, 'ax').catch((error) =>
     Promise.reject(new Error(`The archive cannot be written: ${messageOf(error)}`)),
   );
@@ -54,7 +61,7 @@ async function write({ cache, clock }: Engine, filter: Filter, path: string, com
     for await (const { key, variants } of everyEntry(cache.store, filter)) {
       for (const variant of variants.toReversed()) {
         const start = length;
-        let skipped = reasonToLeaveOut(key, variant);
+        let skipped = reasonToLeaveOut(key, variant, regime.rulebook.route('GET', parseTarget(key)).ruling);
         try {
           for (const record of skipped ? [] : exchangeRecords(key, variant, readBody(cache, variant)))
             await add(record);
@@ -76,9 +83,10 @@ async function write({ cache, clock }: Engine, filter: Filter, path: string, com
 }
 
 /** An archive cannot say whose a response is, so it gets only those that are everyone's. */
-function reasonToLeaveOut(key: string, variant: Variant): string | undefined {
+function reasonToLeaveOut(key: string, variant: Variant, ruling: Ruling): string | undefined {
   if (!variant.isComplete) return 'partial';
-  if (variant.credentials !== undefined || redactUrl(key) !== key) return 'credentials';
+  if (redactUrl(key) !== key) return 'credentials';
+  if (!isEveryones(variant, ruling)) return variant.record.credentials ? 'credentials' : 'stored by an older release';
   if (variant.record.expired) return 'marked stale';
   const isPersonal = variant.record.cookieOwner !== undefined && variant.termsUnder(Ruling.none).lifetime.seconds === 0;
   return isPersonal ? 'sets a cookie' : undefined;

@@ -5,6 +5,7 @@ import { createGunzip } from 'node:zlib';
 import { storeBody } from '../../cache/bodies';
 import { refusalToStore } from '../../cache/intake';
 import { select } from '../../cache/selection';
+import { isCredential } from '../../policy/credentials';
 import { messageOf, Problem } from '../../policy/problem';
 import { RequestHead } from '../../policy/request';
 import { ResponseHead } from '../../policy/response';
@@ -89,7 +90,7 @@ async function store(
     Math.min(response.receivedAt, clock()),
     response.provenance,
   );
-  if (request.head.credentials !== undefined && !head.control.okPublic) return 'credentials';
+  if (requestFields.names.some(isCredential) && !head.control.okPublic) return 'credentials';
   // What has no lifetime is still of use offline. A HAR does not get this benefit: browsers strip the cookies from it.
   const refusal = refusalToStore(cache, request, head, isWarc ? 'no-lifetime' : undefined);
   if (refusal) return refusal;

@@ -64,7 +64,7 @@ export class Prefetcher {
       .plus('Accept', ACCEPT[kind])
       .plus('Sec-Purpose', 'prefetch');
     const request = { ...this.engine.ownRequest(target, new RequestHead(fields, clock())), client: page.client };
-    if (request.ruling.bypass || request.head.credentials !== undefined) return;
+    if (request.ruling.bypass || request.head.identity.credentials !== undefined) return;
     this.ledger.expire();
     if (!this.ledger.begin(request.key, target.origin.host)) return;
     budget.count--;

@@ -8,7 +8,15 @@ import { checkedBy, duration, several, tag } from './values';
 const UNTOUCHABLE =
   /^(?:host|connection|upgrade|expect|te|trailer|transfer-encoding|content-(?:length|range|encoding)|(?:if-)?range)$/i;
 /** Actions that are over by the time there is a status or a content type. */
-const BEFORE_RESPONSE = ['dropQuery', 'key', 'rewrite', 'followRedirects', 'sha256', 'requestFields'] as const;
+const BEFORE_RESPONSE = [
+  'dropQuery',
+  'key',
+  'rewrite',
+  'followRedirects',
+  'sha256',
+  'marksStale',
+  'requestFields',
+] as const;
 
 const fieldEdits = z.record(
   z
@@ -50,6 +58,11 @@ export const ruleSchema = z
       .string()
       .regex(/^(?:\$[1-9]|[\da-f]{64})$/i, 'expected "$1" or 64 hex digits')
       .optional(),
+    marksStale: several(
+      z.string().regex(/^(?:https?:\/\/|\$[1-9])[\x21-\x7e]*$/, 'expected the start of a URL, such as "$1/pool/"'),
+    )
+      .optional()
+      .describe('URL prefixes whose entries are marked stale when the content of the matching URL changes.'),
     requestFields: fieldEdits.optional(),
     responseFields: fieldEdits.optional(),
     tags: several(tag).optional(),
@@ -71,8 +84,11 @@ export const ruleSchema = z
     }
     const patterns = rule.match.url?.map((pattern) => urlPattern(pattern).source) ?? [rule.match.regex ?? ''];
     const groups = Math.min(...patterns.map((source) => new RegExp(`${source}|`).exec('')!.length - 1));
-    for (const action of ['key', 'rewrite', 'sha256'] as const) {
-      const missing = rule[action]?.match(/\$[1-9]/g)?.find((group) => Number(group[1]) > groups);
+    for (const action of ['key', 'rewrite', 'sha256', 'marksStale'] as const) {
+      const missing = rule[action]
+        ?.toString()
+        .match(/\$[1-9]/g)
+        ?.find((group) => Number(group[1]) > groups);
       if (missing) refuse(`uses ${missing}, but the match has only ${groups} * or groups`, action);
     }
   });

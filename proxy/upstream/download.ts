@@ -1,6 +1,7 @@
 import type { Clock } from '../../cache/contract';
 import type { Flow } from '../../copier/contract';
 import { Fields } from '../../policy/fields';
+import { Ruling } from '../../policy/ruling';
 import { typedTarget } from '../../policy/target';
 import type { Regime } from '../regime';
 import { Dialer } from './dialer';
@@ -25,7 +26,7 @@ export async function download(text: string, regime: Regime, network: Network, c
     version: '1.1',
     upload: undefined,
     priority: 0,
-    followRedirects: true,
+    ruling: new Ruling([{ match: {}, followRedirects: true }]),
   };
   const chunks: Buffer[] = [];
   let flow: Flow | undefined;

@@ -56,7 +56,8 @@ export function incoming(
   address: string,
 ): ResponseHead {
   const received = new Fields(lines);
-  const { url } = request.target;
+  // Others who wait for the answer may be shown the message, so it quotes no more of the URL.
+  const { url } = request.target.origin;
   if (status === 407 && isToParent) throw parentRefusal(status, `a request for ${url}`);
   if (status < 100) throw new Problem('http_protocol_error', `${url} answered with the invalid status ${status}.`);
   const coding = received.get('transfer-encoding');
@@ -64,11 +65,11 @@ export function incoming(
   if (coding !== undefined && /gzip|deflate|compress|chunked\s*,/i.test(coding)) {
     throw new Problem(
       'http_response_transfer_coding',
-      `${url} came with the transfer coding "${coding}", which was not asked for.`,
+      `${url} answered with the transfer coding "${coding}", which was not asked for.`,
     );
   }
   if (coding !== undefined && received.has('content-length')) {
-    throw new Problem('http_protocol_error', `${url} came with both Content-Length and Transfer-Encoding.`);
+    throw new Problem('http_protocol_error', `${url} answered with both Content-Length and Transfer-Encoding.`);
   }
   let fields = received.endToEnd();
   // RFC 9110 §6.6.1

@@ -1,0 +1,42 @@
+import type { Target } from '../policy/target';
+import type { CacheRequest } from './contract';
+import { type EntryFilter, expiring } from './entry';
+import type { Store } from './store/store';
+import type { Transfer } from './transfer';
+import type { Variant } from './variant';
+
+/** The rule action `marksStale`: when an index changes, the files that it lists may have been published again. */
+export class Indexes {
+  private readonly running = new Map<string, Promise<void>>();
+
+  constructor(
+    private readonly store: Store,
+    private readonly prefixesOf: (index: Target) => string[],
+    private readonly announce: (filter: EntryFilter) => Promise<void> | undefined,
+  ) {}
+
+  /** What a request for this key has to wait for, if it is being marked stale now. */
+  marking(key: string): Promise<void> | undefined {
+    if (this.running.size > 0) for (const [prefix, done] of this.running) if (key.startsWith(prefix)) return done;
+    return undefined;
+  }
+
+  /** Compares the content once it is whole: a server without validators sends even an unchanged index again. */
+  arrived({ ruling, target }: CacheRequest, { keeper }: Transfer, before: Variant | undefined): void {
+    if (keeper.variant.head.status !== 200 || !ruling.rules.some((rule) => rule.marksStale)) return;
+    keeper.onComplete = ({ record: { body } }) => {
+      const old = before?.record.body;
+      if (old?.complete && old.size === body.size && old.crc === body.crc && old.sha256 === body.sha256) return;
+      for (const prefix of new Set(this.prefixesOf(target))) this.mark(prefix, before !== undefined);
+    };
+  }
+
+  /** An index that is merely new to this node is no news to the others. */
+  private mark(prefix: string, isNews: boolean): void {
+    const work = [this.store.rewrite({ prefix }, expiring), isNews && this.announce({ prefix })];
+    const done: Promise<void> = Promise.allSettled(work).then(() => {
+      if (this.running.get(prefix) === done) this.running.delete(prefix);
+    });
+    this.running.set(prefix, done);
+  }
+}

@@ -1,0 +1,43 @@
+import { strongMatch } from '../entity-tag';
+import type { Fields } from '../fields';
+import type { PolicyRequest } from '../request';
+import type { ResponseHead } from '../response';
+import type { StoredResponse } from '../stored';
+import { contradicts, isSameResource, validatingFields } from '../validation';
+import { hasHad, mayHaveByDate, needsEvidence } from './audience';
+
+/**
+ * Does the origin's answer to this client, at the end of its own redirects, show that it would get the stored bytes?
+ * A status alone does not: /whoami answers 200 to everyone, and so does a login page.
+ */
+export function isEvidence(request: PolicyRequest, stored: StoredResponse, answer: ResponseHead): boolean {
+  const { head } = stored;
+  if (answer.status !== 200 || head.status !== 200) return false;
+  if (answer.fields.has('content-type') && answer.mediaType !== head.mediaType) return false;
+  if (request.sha256 !== undefined && leadsToDigest(answer, head, request.sha256)) return true;
+  if (contradicts(answer, head)) return false;
+  const tag = answer.control.entityTag;
+  return hasHad(request, stored.audience) || (tag !== undefined && strongMatch(tag, head.control.entityTag));
+}
+
+/** The conditional request whose 304 shows that this client would get the stored bytes, if there is one. */
+export function conditionalFor(request: PolicyRequest, stored: StoredResponse, fields: Fields): Fields | undefined {
+  const { head } = stored;
+  // RFC 9110 §13.2.1: conditions apply to what the origin would send now, which for an error may be an old file.
+  if (head.status >= 300) return undefined;
+  if (needsEvidence(request, stored, stored.termsUnder(request.ruling)) && !hasHad(request, stored.audience)) {
+    // Neither an equal date nor a weak tag shows that two users get the same bytes.
+    return head.control.entityTag?.weak === false ? validatingFields(fields, head, true) : undefined;
+  }
+  return validatingFields(fields, head, !head.control.okPublic && !mayHaveByDate(request, stored));
+}
+
+/** The URL names the bytes, so it is enough that the client gets to them, on whichever storage host. */
+function leadsToDigest(answer: ResponseHead, stored: ResponseHead, sha256: string): boolean {
+  if (answer.contentLength === undefined || answer.contentLength !== stored.contentLength) return false;
+  const end = answer.provenance.source?.url;
+  if (end === undefined) {
+    return isSameResource(answer, stored) || answer.fields.get('docker-content-digest') === `sha256:${sha256}`;
+  }
+  return end.includes(sha256) || end === (stored.provenance.source?.url ?? stored.provenance.redirect);
+}

@@ -108,7 +108,7 @@ async function prepare(
       refuseToForward(visit, offline ? 'offline-miss' : 'only-if-cached', 'is stored only in part');
       return undefined;
     }
-    if (!ranges.every((range) => transfer.canSupply(range))) return 'unobtainable';
+    if (!ranges.every((range) => transfer.canSupply(range, request))) return 'unobtainable';
     const running = transfer.downloadFor(gap.start);
     if (decision.result !== 'miss' && !(running && transfer.isFromFleet)) {
       const isJoining = running !== undefined && running.range.end >= ranges.at(-1)!.end;

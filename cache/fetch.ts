@@ -5,7 +5,7 @@ import { Problem } from '../policy/problem';
 import { requestCredentials } from '../policy/request';
 import type { ResponseHead } from '../policy/response';
 import { reuseOnFailure, type Waited } from '../policy/reuse';
-import { hasHad, isOwner, mayHaveByDate, mayUpdate } from '../policy/sharing/audience';
+import { hasHad, isOwner, mayHave, mayUpdate } from '../policy/sharing/audience';
 import { conditionalFor, isEvidence } from '../policy/sharing/evidence';
 import { storability } from '../policy/storability';
 import { contradicts, isPartOf, withoutValidators } from '../policy/validation';
@@ -287,7 +287,7 @@ export class Fetch implements Sink {
   private speaksFor(stored: Variant): boolean {
     const { request } = this.visit;
     if (stored.termsUnder(request.ruling).guarded) return hasHad(request, stored.audience);
-    return isOwner(request, stored.audience) || (mayUpdate(request, stored) && mayHaveByDate(request, stored));
+    return isOwner(request, stored.audience) || (mayUpdate(request, stored) && mayHave(request, stored));
   }
 
   private remove(stored: Variant): void {

@@ -5,7 +5,7 @@ import type { Fields } from '../policy/fields';
 import { Problem } from '../policy/problem';
 import type { ByteRange } from '../policy/range-set';
 import type { ResponseHead } from '../policy/response';
-import { mayUpdate } from '../policy/sharing/audience';
+import { mayAddTo, mayUpdate } from '../policy/sharing/audience';
 import { continuingFields, strongValidator } from '../policy/validation';
 import type { Context } from './context';
 import { type CacheRequest, originRequest } from './contract';
@@ -128,10 +128,10 @@ export class Transfer implements Source, DownloadOwner, BodyListener {
   }
 
   /** Whether all of a range is held, coming, or can be asked for. */
-  canSupply({ start, end }: ByteRange): boolean {
+  canSupply({ start, end }: ByteRange, request: CacheRequest): boolean {
     const from = this.body.nextMissing(start);
     const until = Math.min(end, this.length ?? Infinity);
-    return from >= until || this.canFetchGaps || (this.downloadFor(from)?.range.end ?? 0) >= until;
+    return from >= until || this.canFetchGapsFor(request) || (this.downloadFor(from)?.range.end ?? 0) >= until;
   }
 
   /** Starts a download at the beginning of `range`, up to where bytes are held or already coming. */
@@ -175,7 +175,7 @@ export class Transfer implements Source, DownloadOwner, BodyListener {
   supply(range: ByteRange, sink: Sink<FlowControl>): Error | undefined {
     if (this.downloadFor(range.start)) return undefined;
     const { request, failure } = this.readers.get(sink)!;
-    if (failure ?? !this.canFetchGaps) {
+    if (failure ?? !this.canFetchGapsFor(request)) {
       return failure ?? this.refusal ?? new Problem('http_response_incomplete', `A part of ${this.key} is lost.`);
     }
     this.fetchGap(range, request);
@@ -262,6 +262,10 @@ export class Transfer implements Source, DownloadOwner, BodyListener {
   private get canFetchGaps(): boolean {
     const isOpen = !this.refusal && this.options.sha256 === undefined && !this.context.settings().offline;
     return isOpen && this.length !== undefined && strongValidator(this.keeper.variant.head) !== undefined;
+  }
+
+  private canFetchGapsFor(request: CacheRequest): boolean {
+    return this.canFetchGaps && mayAddTo(request, this.keeper.variant);
   }
 
   /** Whether a download has run into bytes that are held. A few are cheaper to get twice than to reconnect for. */

@@ -225,9 +225,8 @@ function describe(request: CacheRequest, response: ResponseHead, requestedAt: nu
 
 /** Users behind one address are told apart by their logins, at the proxy and at the origin. */
 function identify(request: CacheRequest): string {
-  const { client, head } = request;
-  const isKnown = request.urlCredentials !== undefined || head.identity.unrecognised === undefined;
-  return fingerprint(`${client.address} ${client.user ?? ''}${(isKnown && requestCredentials(request)) || ''}`);
+  const { address, user = '' } = request.client;
+  return fingerprint(`${address} ${user}${requestCredentials(request) ?? ''}`);
 }
 
 const addresses = new BoundedMap<string, string>(4096);

@@ -24,6 +24,9 @@ const HARMLESS_FIELD = new RegExp(
 /** Query parameters that only count visits. Any other that a rule leaves out of the cache key may be a credential. */
 const HARMLESS_PARAMETER = /^(?:utm_\w+|gclid|dclid|fbclid|msclkid|mc_[ce]id|_g[al]|_)$/;
 
+/** A field with which a client numbers its requests or tries, such as `X-Retry-Count: 2`. */
+const COUNTER = /(?:^|-)(?:req|request|retry|retries|attempts?|seq)(?:-(?:num|number|count))?:\d{1,3}$/;
+
 export function isCredential(name: string): boolean {
   return CREDENTIAL_FIELD.test(name);
 }
@@ -45,19 +48,18 @@ export function isSetCookie(name: string): boolean {
 export interface Identity {
   /** A fingerprint of every field that is not known to be harmless. Undefined for an anonymous request. */
   readonly credentials: string | undefined;
-  /** The names of those fields, if none of them is a known credential. */
-  readonly unrecognised: string | undefined;
+  /** True if there are such fields, and none of them is a known credential. */
+  readonly isUnrecognised: boolean;
 }
 
-const ANONYMOUS: Identity = { credentials: undefined, unrecognised: undefined };
+const ANONYMOUS: Identity = { credentials: undefined, isUnrecognised: false };
 
 export function identityOf(fields: Fields): Identity {
-  const names = fields.names.filter((name) => !HARMLESS_FIELD.test(name)).sort();
+  const names = fields.names.filter(
+    (name) => !HARMLESS_FIELD.test(name) && !COUNTER.test(`${name}:${fields.get(name)}`),
+  );
   if (names.length === 0) return ANONYMOUS;
-  return {
-    credentials: fingerprintOf(fields, names),
-    unrecognised: names.some(isCredential) ? undefined : names.join(),
-  };
+  return { credentials: fingerprintOf(fields, names.sort()), isUnrecognised: !names.some(isCredential) };
 }
 
 /** Part of the store format: the fingerprint in a record that is not `classified`, which covers only these names. */

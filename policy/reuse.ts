@@ -4,7 +4,7 @@ import { failsPrecondition } from './preconditions';
 import type { PolicyRequest } from './request';
 import type { ResponseHead } from './response';
 import type { Ruling } from './ruling';
-import { isGuarded, isOwner, mayHaveByDate, mayHaveOffline, mayHaveStale, needsEvidence } from './sharing/audience';
+import { isGuarded, isOwner, mayHave, mayHaveOffline, mayHaveStale, needsEvidence } from './sharing/audience';
 import type { Audience, StoredResponse, Terms } from './stored';
 
 type Reuse = { serve: true; reason: ServeReason } | { serve: false; reason: ForwardReason };
@@ -65,7 +65,7 @@ export function reuse(request: PolicyRequest, stored: StoredResponse, now: numbe
     return forward(fresh ? 'guarded' : 'stale');
   }
   if (fresh) {
-    return terms.lifetime.source === 'heuristic' && !mayHaveByDate(request, stored) ? forward('credentials') : FRESH;
+    return terms.lifetime.source === 'heuristic' && !mayHave(request, stored) ? forward('credentials') : FRESH;
   }
 
   if (!terms.forbidsStale && mayHaveStale(request, stored, terms)) {

@@ -8,8 +8,8 @@ export interface Audience {
   readonly classified?: boolean;
   /** The fingerprint of the credentials that it was fetched with. */
   readonly credentials?: string;
-  /** The names of the fields behind `credentials`, if none of them is a known credential. */
-  readonly unrecognised?: string;
+  /** None of the fields behind `credentials` is a known credential. */
+  readonly unrecognised?: boolean;
   /** Fetched with credentials and kept through a rule. It stays guarded when the rule is gone. */
   readonly guarded?: boolean;
   /** Further credentials for which the origin has confirmed the same bytes. */

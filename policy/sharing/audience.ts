@@ -18,8 +18,8 @@ export function audienceOf(request: PolicyRequest, response: ResponseHead): Audi
   const credentials = requestCredentials(request);
   if (credentials === undefined) return { classified: true };
   const guarded = isRuled(response, request.ruling) || request.key !== request.target.url;
-  const unrecognised = request.urlCredentials === undefined ? request.head.identity.unrecognised : undefined;
-  return { classified: true, credentials, unrecognised, guarded: guarded || undefined };
+  const unrecognised = request.urlCredentials === undefined && request.head.identity.isUnrecognised;
+  return { classified: true, credentials, unrecognised: unrecognised || undefined, guarded: guarded || undefined };
 }
 
 /** The audience once the origin has shown that this request gets the same bytes. */
@@ -35,7 +35,7 @@ export function isAnonymous({ classified, credentials }: Audience): boolean {
   return classified === true && credentials === undefined;
 }
 
-/** Whether the response was fetched with exactly this request's credentials, or like it with none. */
+/** Whether the response was fetched with this request's credentials, or like it with none. */
 export function isOwner(request: PolicyRequest, { classified, credentials }: Audience): boolean {
   return classified === true && credentials === requestCredentials(request);
 }
@@ -59,26 +59,15 @@ export function isGuarded(response: ResponseHead, audience: Audience, ruling: Ru
 export function needsEvidence(request: PolicyRequest, stored: StoredResponse, terms: Terms): boolean {
   if (terms.guarded) return true;
   const isRedirected = stored.head.provenance.redirect !== undefined;
-  if (!terms.isExtended && !isRedirected && request.urlCredentials === undefined) return false;
-  if (requestCredentials(request) === undefined) return false;
+  const isDoubtful = terms.isExtended || isRedirected || (request.urlCredentials ?? request.sha256) !== undefined;
+  if (!isDoubtful || requestCredentials(request) === undefined) return false;
   // What an anonymous client got is no secret, but it may be a login page where this client would get the file.
-  return !(terms.rule?.immutable && (request.sha256 !== undefined || !isRedirected));
+  return request.sha256 === undefined ? isRedirected || !terms.rule?.immutable : !stored.isComplete;
 }
 
-/** For reuse that the origin has not granted: stale, or with no lifetime. */
-export function mayHave(request: PolicyRequest, { audience }: StoredResponse): boolean {
-  return isAnonymous(audience) || hasHad(request, audience);
-}
-
-/**
- * RFC 9111 §4.2.2 and §4.3.1 let a cache guess a lifetime and validate by date for anyone. Here that takes a request
- * of the same kind: fields that merely differ from request to request must not switch caching off.
- */
-export function mayHaveByDate(request: PolicyRequest, stored: StoredResponse): boolean {
-  const { unrecognised } = stored.audience;
-  return (
-    mayHave(request, stored) || (unrecognised !== undefined && unrecognised === request.head.identity.unrecognised)
-  );
+/** For reuse that the origin has not granted: stale, by a guessed lifetime, or after validation by date. */
+export function mayHave(request: PolicyRequest, { audience, head }: StoredResponse): boolean {
+  return (isAnonymous(audience) && head.status < 400) || hasHad(request, audience);
 }
 
 /** A response that never was fresh for everyone does not become everyone's by going stale. */
@@ -90,15 +79,21 @@ export function mayHaveStale(request: PolicyRequest, stored: StoredResponse, ter
 export function mayHaveOffline(request: PolicyRequest, stored: StoredResponse): boolean {
   const { classified, credentials } = stored.audience;
   if (hasHad(request, stored.audience)) return true;
-  if (classified) return isEveryones(stored, request.ruling);
+  if (classified) return stored.head.status !== 403 && isEveryones(stored, request.ruling);
   return credentials === undefined || credentials === listedCredentials(request.head.fields, request.urlCredentials);
 }
 
 /** Whether the response may go where nobody can tell whose it is, such as into an archive. */
 export function isEveryones(stored: StoredResponse, ruling: Ruling): boolean {
   const { audience } = stored;
-  const hasCredentials = audience.credentials !== undefined && audience.unrecognised === undefined;
+  const hasCredentials = audience.credentials !== undefined && !audience.unrecognised;
   return isAnonymous(audience) || (!hasCredentials && isSharedByOrigin(stored.termsUnder(ruling)));
+}
+
+/** Whether a range that is fetched with this request may join the stored bytes. Two users' files can have one date. */
+export function mayAddTo(request: PolicyRequest, stored: StoredResponse): boolean {
+  const terms = stored.termsUnder(request.ruling);
+  return stored.head.fields.has('etag') || hasHad(request, stored.audience) || (!terms.rule && isSharedByOrigin(terms));
 }
 
 /** What the origin tells one user does not renew everyone's copy under a rule: it may no longer be public. */

@@ -4,7 +4,7 @@ import type { PolicyRequest } from '../request';
 import type { ResponseHead } from '../response';
 import type { StoredResponse } from '../stored';
 import { contradicts, isSameResource, validatingFields } from '../validation';
-import { hasHad, mayHaveByDate, needsEvidence } from './audience';
+import { hasHad, mayHave, needsEvidence } from './audience';
 
 /**
  * Does the origin's answer to this client, at the end of its own redirects, show that it would get the stored bytes?
@@ -29,7 +29,7 @@ export function conditionalFor(request: PolicyRequest, stored: StoredResponse, f
     // Neither an equal date nor a weak tag shows that two users get the same bytes.
     return head.control.entityTag?.weak === false ? validatingFields(fields, head, true) : undefined;
   }
-  return validatingFields(fields, head, !head.control.okPublic && !mayHaveByDate(request, stored));
+  return validatingFields(fields, head, !head.control.okPublic && !mayHave(request, stored));
 }
 
 /** The URL names the bytes, so it is enough that the client gets to them, on whichever storage host. */

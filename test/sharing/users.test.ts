@@ -65,13 +65,14 @@ test.each(['cf-access-client-secret', 'x-entry', 'x-forwarded-for'])('%s counts 
   expect([(await client.get(PKG)).status, (await client.get(PKG, { [field]: 'good' })).status]).toEqual([504, 200]);
 });
 
-test('a guessed lifetime does not pass from a request with an unknown field to one without', async () => {
+test('a guessed lifetime does not pass from a request with an unknown field to another', async () => {
   const { origin, client, clock } = await scene();
   origin.handles(({ headers }, response) =>
-    response.writeHead(headers['x-entry'] ? 200 : 403, { 'last-modified': clock.date(-1e6) }).end(),
+    response.writeHead(headers['x-entry'] === 'good' ? 200 : 403, { 'last-modified': clock.date(-1e6) }).end(),
   );
   await client.get('/', { 'x-entry': 'good' });
-  expect((await client.get('/')).status).toBe(403);
+  expect((await client.get('/', { 'x-entry': 'good', 'x-retry-count': '1' })).cacheStatus).toContain('hit');
+  for (const headers of [{}, { 'x-entry': 'bad' }]) expect((await client.get('/', headers)).status).toBe(403);
 });
 
 test.each([

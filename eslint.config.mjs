@@ -2,7 +2,22 @@ import js from '@eslint/js';
 import globals from 'globals';
 import typescript from 'typescript-eslint';
 
-const layers = ['policy', 'copier', 'cache', 'proxy', 'client', 'admin', 'cli', 'bench', 'test'];
+const layers = [
+  'collections',
+  'http',
+  'policy',
+  'config',
+  'copier',
+  'cache',
+  'proxy',
+  'protocols',
+  'client',
+  'admin',
+  'server',
+  'cli',
+  'bench',
+  'test',
+];
 
 const layering = layers.slice(0, -1).map((layer, index) => ({
   files: [`${layer}/**`],

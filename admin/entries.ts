@@ -1,12 +1,12 @@
 import { domainToASCII } from 'node:url';
-import { readBody } from '../cache/bodies';
+import { readBody } from '../cache/downloads/bodies';
 import type { Entry, EntryFilter } from '../cache/entry';
 import type { Position, Sort } from '../cache/store/catalog';
 import type { Variant } from '../cache/variant';
-import type { ByteRange } from '../policy/range-set';
-import type { Routing } from '../policy/rulebook';
+import type { ByteRange } from '../http/range-set';
+import type { Routing } from '../policy/rules/rulebook';
 import { isEveryones } from '../policy/sharing/audience';
-import { typedTarget } from '../policy/target';
+import { typedTarget } from '../http/target';
 import type { Engine } from '../proxy/engine';
 import { HttpError } from './http';
 import type { EntryPage, EntryView, PropertyChanges } from './shapes';
@@ -109,7 +109,7 @@ export class Entries {
   }
 
   route(url: string): Routing {
-    return this.engine.regime.rulebook.route('GET', typedTarget(url));
+    return this.engine.config.rulebook.route('GET', typedTarget(url));
   }
 
   private async held(variant: Variant): Promise<readonly ByteRange[]> {

@@ -2,19 +2,19 @@ import type { CacheRequest } from '../cache/contract';
 import type { Entry } from '../cache/entry';
 import { select } from '../cache/selection';
 import type { Variant } from '../cache/variant';
-import { isCredential } from '../policy/credentials';
-import { redactUrl } from '../policy/redaction';
-import { needsResponse } from '../policy/ruling';
+import { isCredential } from '../policy/sharing/credentials';
+import { redactUrl } from '../policy/sharing/redaction';
+import { needsResponse } from '../policy/rules/ruling';
 import type { Decision } from '../policy/decision';
 import { type Meaning, NOT_STORED, REASONS } from '../policy/explanations';
-import { Fields } from '../policy/fields';
-import { formatDuration } from '../policy/quantities';
-import { isRedirect } from '../policy/response';
-import { reuse, reuseOffline } from '../policy/reuse';
-import { withoutQuery } from '../policy/target';
-import { varyMismatch } from '../policy/vary';
+import { Fields } from '../http/fields';
+import { formatDuration } from '../config/quantities';
+import { isRedirect } from '../policy/caching/response';
+import { reuse, reuseOffline } from '../policy/caching/reuse';
+import { withoutQuery } from '../http/target';
+import { varyMismatch } from '../policy/caching/vary';
 import type { Trace } from '../proxy/activity/traces';
-import type { Regime } from '../proxy/regime';
+import type { LoadedConfig } from '../proxy/loaded-config';
 import type { Explanation, Step } from './shapes';
 
 const HEADLINES: Record<Decision['result'], [past: string, future: string]> = {
@@ -44,14 +44,14 @@ interface Evidence {
   readonly request: CacheRequest;
   readonly entry: Entry | undefined;
   readonly trace: Trace | undefined;
-  readonly regime: Regime;
+  readonly config: LoadedConfig;
   readonly now: number;
 }
 
 /** Puts into words the decision that the proxy acted on last, and the one that the same policy reaches now. */
 export function explain(evidence: Evidence): Explanation {
   const { request, trace, entry } = evidence;
-  const variant = select(request, undefined, entry?.variants, evidence.regime.cache.offline);
+  const variant = select(request, undefined, entry?.variants, evidence.config.cache.offline);
   const { decision, detail } = foresee(evidence, variant);
   return {
     url: redactUrl(request.target.url),
@@ -110,7 +110,7 @@ function inThePast(meaning: Meaning): Meaning {
 }
 
 function foresee(
-  { request, entry, regime, now }: Evidence,
+  { request, entry, config, now }: Evidence,
   variant: Variant | undefined,
 ): { decision: Decision; detail: Step[] } {
   const plain = (
@@ -122,10 +122,10 @@ function foresee(
   if (refusal ?? request.ruling.deny) return plain('error', 'refused', ...(refusal ? [{ text: refusal.message }] : []));
   const { origin } = request.target;
   const blind =
-    origin.scheme === 'https' && !regime.interception.covers(origin)
+    origin.scheme === 'https' && !config.interception.covers(origin)
       ? [{ text: `${REASONS.tunnel.text} "ngcache run" and the library do cache it.` }]
       : [];
-  if (regime.cache.offline) {
+  if (config.cache.offline) {
     const isServed = variant && !request.ruling.bypass && reuseOffline(request, variant).serve;
     return isServed ? plain('hit', 'offline', ...blind) : plain('error', 'offline-miss');
   }
@@ -193,7 +193,7 @@ function arithmetic(variant: Variant, request: CacheRequest, now: number): Step 
 
 /** Never for what the origin calls private or unstorable, and never a lifetime for what looks personal. */
 function suggestion(
-  { request, trace, regime }: Evidence,
+  { request, trace, config }: Evidence,
   variant: Variant | undefined,
   { reason }: Decision,
 ): Explanation['suggestion'] {
@@ -205,11 +205,11 @@ function suggestion(
   const notStored = variant ? undefined : trace?.decision.notStored;
   if (notStored === 'too-large') {
     const length = Number(
-      new Fields(trace!.unstored?.fields ?? []).get('content-length') ?? 2 * regime.cache.maxObjectSize,
+      new Fields(trace!.unstored?.fields ?? []).get('content-length') ?? 2 * config.cache.maxObjectSize,
     );
     return {
       note: 'Allow larger objects.',
-      config: { cache: { maxObjectSize: length, maxSize: Math.max(regime.cache.maxSize, 2 * length) } },
+      config: { cache: { maxObjectSize: length, maxSize: Math.max(config.cache.maxSize, 2 * length) } },
     };
   }
   if (notStored === 'authorization') {
@@ -231,7 +231,7 @@ function suggestion(
   ) {
     return rule({ ttl: '1h' }, `Spare the validation, ${ifSame}`);
   }
-  if (origin.scheme === 'https' && !trace && !variant && !regime.interception.covers(origin)) {
+  if (origin.scheme === 'https' && !trace && !variant && !config.interception.covers(origin)) {
     return {
       note: 'Decrypt this host. Clients then have to trust the CA; see "ngcache ca".',
       config: { https: { intercept: [origin.host] } },

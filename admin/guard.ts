@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import { CACHE_NAME } from '../policy/decision';
-import { isLoopbackHost } from '../proxy/access/addresses';
+import { isLoopbackHost } from '../http/addresses';
 import { isSameSecret } from '../proxy/access/htpasswd';
 import { HttpError } from './http';
 

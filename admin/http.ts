@@ -1,7 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { z } from 'zod';
-import { FIELD_NAME, FIELD_VALUE, Fields, trimSpace } from '../policy/fields';
-import { ConfigError, validate } from '../proxy/settings/validate';
+import { FIELD_NAME, FIELD_VALUE, Fields, trimSpace } from '../http/fields';
+import { ConfigError, validate } from '../config/validate';
 
 /** A refusal whose message is shown to the caller. */
 export class HttpError extends Error {

@@ -1,6 +1,6 @@
 import type { ServerResponse } from 'node:http';
-import { printable } from '../policy/printable';
-import type { Members } from './members';
+import { printable } from '../proxy/activity/printable';
+import type { Processes } from './processes';
 
 const POLL_EVERY = 100;
 /** A listener that is this far behind, in bytes, misses events until it has caught up. */
@@ -11,7 +11,7 @@ export class LiveEvents {
   private readonly listeners = new Set<ServerResponse>();
   private timer: NodeJS.Timeout | undefined;
 
-  constructor(private readonly members: Members) {}
+  constructor(private readonly processes: Processes) {}
 
   async add(response: ServerResponse): Promise<void> {
     await this.poll();
@@ -28,7 +28,7 @@ export class LiveEvents {
   }
 
   private async poll(): Promise<void> {
-    const events = (await this.members.ask((member) => member.takeEvents())).flat();
+    const events = (await this.processes.ask((each) => each.takeEvents())).flat();
     const text = events.map((event) => `data: ${printable(JSON.stringify(event))}\n\n`).join('');
     for (const listener of this.listeners) if (text && listener.writableLength < LARGEST_BACKLOG) listener.write(text);
   }

@@ -1,7 +1,7 @@
 import { Counter, Gauge, Registry } from 'prom-client';
 import type { Usage } from '../cache/store/eviction';
 import type { Totals } from '../proxy/activity/stats';
-import type { Settings } from '../proxy/settings/schema';
+import type { Settings } from '../config/schema';
 import type { Overall } from './reports';
 
 /** Prometheus text. Labels come from closed sets, never from hosts or URLs. */

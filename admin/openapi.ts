@@ -1,7 +1,7 @@
 import { z } from 'zod';
-import { jsonSchemaOf } from '../proxy/settings/validate';
+import { jsonSchemaOf } from '../config/validate';
 import type { Route } from './route';
-import { version } from './version';
+import { version } from '../config/version';
 
 /** The OpenAPI 3.1 description of the routes. */
 export function describeApi(routes: readonly Route[]): object {

@@ -1,16 +1,16 @@
-import { dispatch } from '../client/dispatch';
-import { messageOf } from '../policy/problem';
-import { RequestHead } from '../policy/request';
-import { isRedirect } from '../policy/response';
-import { resolveTarget, typedTarget } from '../policy/target';
+import { dispatch } from '../proxy/dispatch';
+import { messageOf } from '../http/problem';
+import { RequestHead } from '../policy/caching/request';
+import { isRedirect } from '../policy/caching/response';
+import { resolveTarget, typedTarget } from '../http/target';
 import { savedTrace } from '../proxy/activity/traces';
 import type { Engine } from '../proxy/engine';
 import { Entries } from './entries';
 import { explain, fieldsSelecting } from './explain';
 import { HttpError, parseFieldLines } from './http';
 import { LiveEvents } from './live-events';
-import type { TransferAction } from './member';
-import type { Members } from './members';
+import type { TransferAction } from './process';
+import type { Processes } from './processes';
 import { Reports } from './reports';
 import type { Explanation, Fetched, TransferView } from './shapes';
 
@@ -22,27 +22,27 @@ export class Operations {
 
   constructor(
     readonly engine: Engine,
-    private readonly members: Members,
+    private readonly processes: Processes,
   ) {
-    this.entries = new Entries(engine, () => members.settle());
-    this.reports = new Reports(engine, members);
-    this.events = new LiveEvents(members);
+    this.entries = new Entries(engine, () => processes.settle());
+    this.reports = new Reports(engine, processes);
+    this.events = new LiveEvents(processes);
   }
 
   /** `headers` are the request fields to explain it for, one per line. */
   async explain(url: string, headers: string | undefined): Promise<Explanation> {
-    const { regime, clock } = this.engine;
+    const { config, clock } = this.engine;
     const entry = await this.entries.find(url);
     const head = new RequestHead(headers ? parseFieldLines(headers) : fieldsSelecting(entry), clock());
     const request = this.engine.ownRequest(typedTarget(url), head);
-    const live = await this.members.ask((member) => member.trace(request.key));
-    const saved = await savedTrace(regime.cache.dir, request.key);
+    const live = await this.processes.ask((each) => each.trace(request.key));
+    const saved = await savedTrace(config.cache.dir, request.key);
     // A saved trace tells of a response that was not stored, so one that was stored since outdates it.
     const isOutdated = saved && entry?.variants.some(({ record }) => record.receivedAt >= saved.time);
     const [trace] = [...live, isOutdated ? undefined : saved]
       .flatMap((one) => one ?? [])
       .sort((a, b) => b.time - a.time);
-    return explain({ request, entry, trace, regime, now: clock() });
+    return explain({ request, entry, trace, config, now: clock() });
   }
 
   /** Fetches a URL through the cache and throws its body away. */
@@ -65,17 +65,17 @@ export class Operations {
   }
 
   async transfers(): Promise<{ transfers: TransferView[] }> {
-    return { transfers: (await this.members.ask((member) => member.transfers())).flat() };
+    return { transfers: (await this.processes.ask((each) => each.transfers())).flat() };
   }
 
   async control(id: string, action: TransferAction): Promise<{ transfers: TransferView[] }> {
-    const found = await this.members.ask((member) => member.control(id, action));
+    const found = await this.processes.ask((each) => each.control(id, action));
     if (!found.includes(true)) throw new HttpError(404, 'There is no such transfer; it may have finished.');
     return this.transfers();
   }
 
   async setOffline(offline: boolean): Promise<{ offline: boolean }> {
-    await this.members.ask((member) => member.setOffline(offline));
+    await this.processes.ask((each) => each.setOffline(offline));
     return { offline };
   }
 }

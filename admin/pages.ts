@@ -1,9 +1,9 @@
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { hostAndPort } from '../policy/target';
+import { hostAndPort } from '../http/target';
 import { HttpError } from './http';
 import { route, type Route } from './route';
-import { packageRoot } from './version';
+import { packageRoot } from '../config/version';
 
 const DASHBOARD_POLICY = [
   "default-src 'none'",
@@ -45,7 +45,7 @@ export const pages: readonly Route[] = [
     isPublic: true,
     answer: 'application/x-pem-file',
     async handle({ operations, response }) {
-      const { certificate } = await operations.engine.regime.interception.authority();
+      const { certificate } = await operations.engine.config.interception.authority();
       response.writeHead(200, { 'Content-Type': 'application/x-pem-file' }).end(certificate);
     },
   }),

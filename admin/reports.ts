@@ -2,10 +2,10 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { NOT_STORED, REASONS, type Meaning } from '../policy/explanations';
 import type { Cost, Totals } from '../proxy/activity/stats';
 import type { Engine } from '../proxy/engine';
-import type { Counters, Gauges, Snapshot } from './member';
-import { type Members, sumOf } from './members';
+import type { Counters, Gauges, Snapshot } from './process';
+import { type Processes, sumOf } from './processes';
 import type { Health, HistoryView, StatsView, TotalsView } from './shapes';
-import { version } from './version';
+import { version } from '../config/version';
 
 /** The charts show this many samples, taken this many milliseconds apart. */
 const SAMPLES = 450;
@@ -23,7 +23,7 @@ export class Reports {
 
   constructor(
     private readonly engine: Engine,
-    private readonly members: Members,
+    private readonly processes: Processes,
   ) {
     this.startedAt = engine.clock();
   }
@@ -45,15 +45,15 @@ export class Reports {
   }
 
   async overall(): Promise<Overall> {
-    const { counters, gauges, ...failures } = sumOf(await this.members.ask((member) => member.snapshot()));
-    const retired = this.members.retired();
+    const { counters, gauges, ...failures } = sumOf(await this.processes.ask((each) => each.snapshot()));
+    const retired = this.processes.retired();
     return { ...(retired ? sumOf([counters, retired]) : counters), ...gauges, ...failures };
   }
 
   /** This is public, so it names no path or host. */
   async health(): Promise<Health> {
     const late = delay(HEALTH_TIMEOUT, undefined, { ref: false });
-    const answers = await this.members.ask((member) => Promise.race([member.snapshot(), late]));
+    const answers = await this.processes.ask((each) => Promise.race([each.snapshot(), late]));
     const { gauges, storeFailure, redisFailure } = sumOf(answers.filter((answer) => answer !== undefined));
     const isDown = gauges.listeners === 0;
     const problems = [
@@ -66,9 +66,9 @@ export class Reports {
   }
 
   async stats(): Promise<StatsView> {
-    await this.members.settle();
+    await this.processes.settle();
     const overall = await this.overall();
-    const { dir, maxSize, memorySize, offline } = this.engine.regime.cache;
+    const { dir, maxSize, memorySize, offline } = this.engine.config.cache;
     const { originRequests, connections, memoryEntries, memoryBytes, evictions } = overall;
     const { entries, bytes } = await this.engine.cache.store.usage();
     const proxy = this.engine.dialer.ownListeners.get('proxy');
@@ -83,7 +83,7 @@ export class Reports {
       results: overall.byResult,
       prefetch: overall.prefetch,
       fleet: this.engine.cache.fleet ? { ...overall.fleet, failure: overall.redisFailure ?? null } : null,
-      processes: await this.members.ask((member) => member.processId()),
+      processes: await this.processes.ask((each) => each.processId()),
       store: {
         dir,
         entries,
@@ -99,7 +99,7 @@ export class Reports {
   }
 
   async totals(): Promise<TotalsView> {
-    const rankings = await this.members.ask((member) => member.rankings());
+    const rankings = await this.processes.ask((each) => each.rankings());
     const { byReason } = await this.overall();
     const costs = rankings.flatMap((ranking) => ranking.costs).sort((a, b) => b.exampleBytes - a.exampleBytes);
     const reasons = Object.entries(byReason).map(([reason, totals]) => ({ reason, ...totals, why: meaningOf(reason) }));

@@ -1,7 +1,7 @@
 import { pipeline } from 'node:stream/promises';
 import { z } from 'zod';
 import { SORTS } from '../cache/store/catalog';
-import { withoutQuery } from '../policy/target';
+import { withoutQuery } from '../http/target';
 import { sendJson } from './http';
 import { describeApi } from './openapi';
 import { pages } from './pages';
@@ -187,7 +187,7 @@ export const routes: readonly Route[] = [
       const { type, text } = await metricsText(
         await reports.overall(),
         await engine.cache.store.usage(),
-        engine.regime.settings,
+        engine.config.settings,
       );
       response.writeHead(200, { 'Content-Type': type }).end(text);
     },

@@ -1,11 +1,11 @@
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
 import { StoreUnavailable } from '../cache/store/disk-guard';
-import { messageOf, Problem } from '../policy/problem';
-import { isLoopbackHost } from '../proxy/access/addresses';
+import { messageOf, Problem } from '../http/problem';
+import { isLoopbackHost } from '../http/addresses';
 import type { Engine } from '../proxy/engine';
-import { listen } from '../proxy/front/listen';
-import { ConfigError } from '../proxy/settings/validate';
-import type { ListenAddress } from '../proxy/settings/values';
+import { listen } from '../proxy/listener/listen';
+import { ConfigError } from '../config/validate';
+import type { ListenAddress } from '../config/values';
 import { guard } from './guard';
 import { HttpError, parseBody, parseQuery, sendJson } from './http';
 import type { Operations } from './operations';
@@ -40,7 +40,7 @@ export class AdminServer {
     private readonly engine: Engine,
     private readonly operations: Operations,
   ) {
-    const { limits, timeouts } = engine.regime.settings;
+    const { limits, timeouts } = engine.config.settings;
     // A URL that is within its limit can triple in length as a query parameter.
     const options = {
       maxHeaderSize: 3 * limits.urlLength + limits.headSize,
@@ -73,7 +73,7 @@ export class AdminServer {
   }
 
   private async answer(request: IncomingMessage, response: ServerResponse): Promise<void> {
-    const { admin, limits } = this.engine.regime.settings;
+    const { admin, limits } = this.engine.config.settings;
     const [path, search] = request.url!.split(/\?(.*)/s);
     const candidates = routes.filter((candidate) => candidate.path === path);
     const route = candidates.find(({ method }) => method === (request.method === 'HEAD' ? 'GET' : request.method));

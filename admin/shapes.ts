@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { tag } from '../proxy/settings/values';
+import { tag } from '../config/values';
 
 // The JSON that the admin API answers with. The types of the code and the OpenAPI description both come from these.
 

@@ -1,9 +1,9 @@
 import { type Entry, tagsOf } from '../cache/entry';
 import type { Variant } from '../cache/variant';
-import { isSecret } from '../policy/credentials';
-import type { Fields } from '../policy/fields';
-import type { ByteRange } from '../policy/range-set';
-import type { Ruling } from '../policy/ruling';
+import { isSecret } from '../policy/sharing/credentials';
+import type { Fields } from '../http/fields';
+import type { ByteRange } from '../http/range-set';
+import type { Ruling } from '../policy/rules/ruling';
 import type { EntrySummary, EntryView, VariantView } from './shapes';
 
 const HIDDEN = '[hidden]';

@@ -1,23 +1,23 @@
 import type { Logger } from 'pino';
 import type { ForwardReason } from '../policy/decision';
-import { reuse, reuseOffline } from '../policy/reuse';
-import type { Target } from '../policy/target';
-import { hasValidator } from '../policy/validation';
-import { varyMismatch } from '../policy/vary';
+import { reuse, reuseOffline } from '../policy/caching/reuse';
+import type { Target } from '../http/target';
+import { hasValidator } from '../policy/caching/validation';
+import { varyMismatch } from '../policy/caching/vary';
 import type { CacheSettings, Context, Siblings, Visit } from './context';
 import type { CacheRequest, Clock, Reply, Upstream } from './contract';
-import { crowdName, Crowds } from './crowds';
-import { deliver, refuseToForward } from './deliver';
+import { crowdName, Crowds } from './locks';
+import { deliver, refuseToForward } from './phases/deliver';
 import type { Entry, EntryFilter } from './entry';
 import { Fetch } from './fetch';
-import type { Fleet } from './fleet/fleet';
+import type { Fleet } from './shared/redis/fleet';
 import { Indexes } from './indexes';
-import { Promotion } from './promotion';
-import { resuming } from './resume';
+import { Promotion } from './downloads/promotion';
+import { resuming } from './downloads/resume';
 import { candidates, select } from './selection';
 import { confirmAccess, pass, refreshInBackground } from './side-trips';
 import type { Store } from './store/store';
-import { Transfers } from './transfers';
+import { Downloads } from './downloads/downloads';
 import type { Variant } from './variant';
 
 /** The first wait reveals what the URL varies on, the second is for the right variant. */
@@ -44,7 +44,7 @@ export class Cache implements Context {
   readonly clock: Clock;
   readonly log: Logger;
   readonly settings: () => CacheSettings;
-  readonly transfers: Transfers = new Transfers(() => this);
+  readonly downloads: Downloads = new Downloads(() => this);
   readonly promotion: Promotion = new Promotion(() => this);
   readonly crowds: Crowds;
   readonly keyOf: (target: Target) => string;
@@ -56,10 +56,10 @@ export class Cache implements Context {
     this.crowds = new Crowds(parts.clock);
     this.indexes = new Indexes(this.store, parts.markedStaleBy, (filter) => this.fleet?.announce(filter, true));
     this.store.traffic = {
-      isInUse: (key) => this.transfers.has(key),
+      isInUse: (key) => this.downloads.has(key),
       purged: (filter, requestedBy) => {
         this.crowds.purged(filter, requestedBy);
-        this.transfers.purged(filter, requestedBy);
+        this.downloads.purged(filter, requestedBy);
       },
     };
   }
@@ -95,13 +95,13 @@ export class Cache implements Context {
   /** Resolves when the store holds every response that a client has finished receiving. */
   async settle(): Promise<void> {
     await this.fleet?.settle();
-    await this.transfers.settle();
+    await this.downloads.settle();
     await this.store.flush();
   }
 
   async close(): Promise<void> {
     await this.fleet?.close();
-    await this.transfers.cancelAll();
+    await this.downloads.cancelAll();
     await this.store.close();
   }
 
@@ -109,7 +109,7 @@ export class Cache implements Context {
     const { request, reply } = visit;
     const entry = request.reload === 'skip-memory' || visit.skipsMemory ? undefined : this.store.peek(request.key);
     visit.skipsMemory &&= false;
-    const arriving = entry ? undefined : select(request, this.transfers.arriving(request.key));
+    const arriving = entry ? undefined : select(request, this.downloads.arriving(request.key));
     if (entry || (arriving && !arriving.record.guarded) || this.isKnownAbsent(request)) {
       return this.consider(visit, entry);
     }
@@ -121,7 +121,7 @@ export class Cache implements Context {
 
   private consider(visit: Visit, entry: Entry | undefined): void {
     const { request } = visit;
-    const arriving = this.transfers.arriving(request.key);
+    const arriving = this.downloads.arriving(request.key);
     const variant = select(request, arriving, entry?.variants, this.settings().offline);
     if (!variant?.isComplete && !arriving?.length && this.asksOthers(visit, variant ?? entry?.variants[0], !variant))
       return;

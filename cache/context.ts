@@ -1,14 +1,14 @@
 import type { Logger } from 'pino';
 import type { ForwardReason } from '../policy/decision';
-import type { Waited } from '../policy/reuse';
+import type { Waited } from '../policy/caching/reuse';
 import type { CacheRequest, Clock, Reply, Upstream } from './contract';
-import type { Crowds } from './crowds';
-import type { Fleet } from './fleet/fleet';
+import type { Crowds } from './locks';
+import type { Fleet } from './shared/redis/fleet';
 import type { Indexes } from './indexes';
-import type { Promotion } from './promotion';
-import type { ResumeSettings } from './resume';
+import type { Promotion } from './downloads/promotion';
+import type { ResumeSettings } from './downloads/resume';
 import type { Store, StoreSettings } from './store/store';
-import type { Transfers } from './transfers';
+import type { Downloads } from './downloads/downloads';
 import type { Variant } from './variant';
 
 export interface CacheSettings extends StoreSettings, ResumeSettings {
@@ -47,7 +47,7 @@ export interface Siblings {
 export interface Context {
   readonly store: Store;
   readonly upstream: Upstream;
-  readonly transfers: Transfers;
+  readonly downloads: Downloads;
   readonly crowds: Crowds;
   readonly promotion: Promotion;
   readonly indexes: Indexes;

@@ -1,11 +1,11 @@
 import type { Readable } from 'node:stream';
 import type { Sink } from '../copier/contract';
 import type { Decision } from '../policy/decision';
-import type { Fields } from '../policy/fields';
-import type { Problem } from '../policy/problem';
-import type { PolicyRequest } from '../policy/request';
-import type { Ruling } from '../policy/ruling';
-import type { Origin, Target } from '../policy/target';
+import type { Fields } from '../http/fields';
+import type { Problem } from '../http/problem';
+import type { PolicyRequest } from '../policy/caching/request';
+import type { Ruling } from '../policy/rules/ruling';
+import type { Origin, Target } from '../http/target';
 import type { Variant } from './variant';
 
 /** Milliseconds since the epoch. */

@@ -1,21 +1,21 @@
 import { type Flow, NO_FLOW, type Sink } from '../copier/contract';
 import type { Decision, ForwardReason, NotStoredReason } from '../policy/decision';
-import type { Fields } from '../policy/fields';
-import { Problem } from '../policy/problem';
-import { requestCredentials } from '../policy/request';
-import type { ResponseHead } from '../policy/response';
-import { reuseOnFailure, type Waited } from '../policy/reuse';
+import type { Fields } from '../http/fields';
+import { Problem } from '../http/problem';
+import { requestCredentials } from '../policy/caching/request';
+import type { ResponseHead } from '../policy/caching/response';
+import { reuseOnFailure, type Waited } from '../policy/caching/reuse';
 import { hasHad, isOwner, mayHave, mayUpdate } from '../policy/sharing/audience';
 import { conditionalFor, isEvidence } from '../policy/sharing/evidence';
-import { storability } from '../policy/storability';
-import { contradicts, isPartOf, withoutValidators } from '../policy/validation';
+import { storability } from '../policy/caching/storability';
+import { contradicts, isPartOf, withoutValidators } from '../policy/caching/validation';
 import type { Context, Visit } from './context';
 import { originRequest } from './contract';
-import type { Flight } from './crowds';
-import { deliver } from './deliver';
+import type { Flight } from './locks';
+import { deliver } from './phases/deliver';
 import { expiring, removing } from './entry';
-import type { Stamp } from './fleet/shared-store';
-import { beginStoring, refusalToStore } from './intake';
+import type { Stamp } from './shared/redis/entries';
+import { beginStoring, refusalToStore } from './downloads/admission';
 import { isFor } from './selection';
 import { Variant } from './variant';
 
@@ -192,24 +192,24 @@ export class Fetch implements Sink {
 
   private fill(head: ResponseHead, waiters: readonly Visit[]): void {
     const { request, reply } = this.visit;
-    const transfer = beginStoring(this.context, request, head, this.flight.requestedAt);
-    const { variant } = transfer.keeper;
-    const release = transfer.hold();
+    const download = beginStoring(this.context, request, head, this.flight.requestedAt);
+    const { variant } = download.recorder;
+    const release = download.hold();
     this.context.crowds.arrived(request.key, variant);
-    this.context.indexes.arrived(request, transfer, this.plan.stored);
+    this.context.indexes.arrived(request, download, this.plan.stored);
     const isAsAsked = request.head.isPlain || head.status !== 200;
-    transfer.isUnattended =
+    download.isUnattended =
       this.plan.isBackground === true || (!isAsAsked && (head.contentLength ?? Infinity) <= SMALL);
-    transfer.onDropped = (notStored) => reply.decide(this.decision('pass', head, notStored));
-    const download = (this.body = transfer.adopt(head, this.flow));
+    download.onDropped = (notStored) => reply.decide(this.decision('pass', head, notStored));
+    const fetch = (this.body = download.adopt(head, this.flow));
     if (reply.isOpen && !this.plan.isBackground) {
       const decision = this.decision('miss', head);
       reply.decide(decision);
-      if (isAsAsked) transfer.attach(reply, head, download.range, request);
+      if (isAsAsked) download.attach(reply, head, fetch.range, request);
       else deliver(this.context, this.visit, variant, decision, withheld(head, variant.fieldsFor(request)));
     }
     if (head.status === 206) this.context.fleet?.passed(request);
-    else this.context.fleet?.fill(request, transfer, this.stamp!);
+    else this.context.fleet?.fill(request, download, this.stamp!);
     this.wake(waiters, variant, () => 'fetched');
     release();
   }
@@ -221,7 +221,7 @@ export class Fetch implements Sink {
     const verdict = storability(request, stored.headAfter(update));
     const notStored = verdict.store ? (this.flight.isPurged ? 'purged' : undefined) : verdict.reason;
     if (!notStored && mayUpdate(request, stored)) {
-      this.context.transfers.refresh(request.key, variant);
+      this.context.downloads.refresh(request.key, variant);
       this.context.fleet?.refresh(request, variant, this.stamp!);
     }
     if (reply.isOpen && !this.plan.isBackground) {
@@ -255,7 +255,7 @@ export class Fetch implements Sink {
     if (stored.head.status !== 200 || contradicts(head, stored.head))
       return this.context.store.edit(request.key, expiring);
     if (!storability({ ...request, method: 'GET' }, stored.headAfter(head)).store) return;
-    this.context.transfers.refresh(request.key, stored.updatedBy(request, head, this.flight.requestedAt));
+    this.context.downloads.refresh(request.key, stored.updatedBy(request, head, this.flight.requestedAt));
   }
 
   /** Answers with the stored response in place of a failure, if that is allowed. */
@@ -292,7 +292,7 @@ export class Fetch implements Sink {
 
   private remove(stored: Variant): void {
     const { key } = this.visit.request;
-    this.context.transfers.find(key, stored)?.keeper.drop();
+    this.context.downloads.find(key, stored)?.recorder.drop();
     this.context.store.edit(key, removing(stored.record.body.id));
   }
 

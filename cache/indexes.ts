@@ -1,8 +1,8 @@
-import type { Target } from '../policy/target';
+import type { Target } from '../http/target';
 import type { CacheRequest } from './contract';
 import { type EntryFilter, expiring } from './entry';
 import type { Store } from './store/store';
-import type { Transfer } from './transfer';
+import type { Download } from './downloads/download';
 import type { Variant } from './variant';
 
 /** The rule action `marksStale`: when an index changes, the files that it lists may have been published again. */
@@ -22,9 +22,9 @@ export class Indexes {
   }
 
   /** Compares the content once it is whole: a server without validators sends even an unchanged index again. */
-  arrived({ ruling, target }: CacheRequest, { keeper }: Transfer, before: Variant | undefined): void {
-    if (keeper.variant.head.status !== 200 || !ruling.rules.some((rule) => rule.marksStale)) return;
-    keeper.onComplete = ({ record: { body } }) => {
+  arrived({ ruling, target }: CacheRequest, { recorder }: Download, before: Variant | undefined): void {
+    if (recorder.variant.head.status !== 200 || !ruling.rules.some((rule) => rule.marksStale)) return;
+    recorder.onComplete = ({ record: { body } }) => {
       const old = before?.record.body;
       if (old?.complete && old.size === body.size && old.crc === body.crc && old.sha256 === body.sha256) return;
       for (const prefix of new Set(this.prefixesOf(target))) this.mark(prefix, before !== undefined);

@@ -1,6 +1,6 @@
 import { hasHad, mayHaveOffline } from '../policy/sharing/audience';
-import { parseOrigin } from '../policy/target';
-import { varyMismatch } from '../policy/vary';
+import { parseOrigin } from '../http/target';
+import { varyMismatch } from '../policy/caching/vary';
 import type { CacheRequest } from './contract';
 import type { Variant } from './variant';
 

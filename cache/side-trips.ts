@@ -1,16 +1,16 @@
 import { type Flow, NO_FLOW, type Sink } from '../copier/contract';
-import type { Fields } from '../policy/fields';
-import { Problem } from '../policy/problem';
-import { isSafe, RequestHead } from '../policy/request';
-import type { ResponseHead } from '../policy/response';
+import type { Fields } from '../http/fields';
+import { Problem } from '../http/problem';
+import { isSafe, RequestHead } from '../policy/caching/request';
+import type { ResponseHead } from '../policy/caching/response';
 import { hasHad, mayUpdate } from '../policy/sharing/audience';
 import { isEvidence } from '../policy/sharing/evidence';
-import { storability } from '../policy/storability';
-import { resolveTarget, type Target } from '../policy/target';
-import { unconditionalFields } from '../policy/validation';
+import { storability } from '../policy/caching/storability';
+import { resolveTarget, type Target } from '../http/target';
+import { unconditionalFields } from '../policy/caching/validation';
 import type { Context, Visit } from './context';
 import { type CacheRequest, originRequest, type Reply } from './contract';
-import { deliver } from './deliver';
+import { deliver } from './phases/deliver';
 import { Fetch, withheld } from './fetch';
 import type { Variant } from './variant';
 
@@ -91,7 +91,7 @@ export function confirmAccess(context: Context, visit: Visit, likeliest: Variant
       if (!stored) return fetchInstead();
       // Remembered, so that the client can have it offline too.
       if (!hasHad(request, stored.audience) && mayUpdate(request, stored) && storability(request, answer).store) {
-        context.transfers.refresh(request.key, stored.updatedBy(request, answer, requestedAt));
+        context.downloads.refresh(request.key, stored.updatedBy(request, answer, requestedAt));
       }
       const decision = { result: 'revalidated', reason: 'guarded', originStatus: answer.status } as const;
       deliver(context, visit, stored, decision, withheld(answer, stored.fieldsFor(request)));

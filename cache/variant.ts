@@ -1,11 +1,11 @@
-import { BoundedMap } from '../policy/bounded-map';
-import { fingerprint, isSetCookie } from '../policy/credentials';
-import { Fields } from '../policy/fields';
-import { initialAge } from '../policy/freshness';
-import { requestCredentials } from '../policy/request';
-import { type Provenance, ResponseHead } from '../policy/response';
-import { termsOf } from '../policy/reuse';
-import type { Ruling } from '../policy/ruling';
+import { BoundedMap } from '../collections/bounded-map';
+import { fingerprint, isSetCookie } from '../policy/sharing/credentials';
+import { Fields } from '../http/fields';
+import { initialAge } from '../policy/caching/freshness';
+import { requestCredentials } from '../policy/caching/request';
+import { type Provenance, ResponseHead } from '../policy/caching/response';
+import { termsOf } from '../policy/caching/reuse';
+import type { Ruling } from '../policy/rules/ruling';
 import {
   audienceOf,
   contentFields,
@@ -15,9 +15,9 @@ import {
   maySeeFields,
   widened,
 } from '../policy/sharing/audience';
-import type { Audience, StoredResponse, Terms } from '../policy/stored';
-import { storableFields, updatedFields } from '../policy/validation';
-import { type Selector, selectorFor, supersedes } from '../policy/vary';
+import type { Audience, StoredResponse, Terms } from '../policy/caching/stored';
+import { storableFields, updatedFields } from '../policy/caching/validation';
+import { type Selector, selectorFor, supersedes } from '../policy/caching/vary';
 import type { CacheRequest } from './contract';
 import type { Tally } from './store/hit-tally';
 import { WireImage } from './wire-image';

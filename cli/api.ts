@@ -2,19 +2,19 @@ import { once } from 'node:events';
 import { type IncomingMessage, request } from 'node:http';
 import { text } from 'node:stream/consumers';
 import { HttpError, parseQuery } from '../admin/http';
-import { LocalMember } from '../admin/member';
-import { Members } from '../admin/members';
+import { LocalProcess } from '../admin/process';
+import { Processes } from '../admin/processes';
 import { Operations } from '../admin/operations';
 import type { Call } from '../admin/route';
 import { routes } from '../admin/routes';
 import type { StatsView } from '../admin/shapes';
-import { codeOf } from '../policy/problem';
-import { isLoopbackHost } from '../proxy/access/addresses';
+import { codeOf } from '../http/problem';
+import { isLoopbackHost } from '../http/addresses';
 import { Engine } from '../proxy/engine';
-import { localUrl } from '../proxy/front/listen';
-import type { Settings } from '../proxy/settings/schema';
-import { type ConfigSources, loadSettings } from './config';
-import { createLogger } from './logger';
+import { localUrl } from '../proxy/listener/listen';
+import type { Settings } from '../config/schema';
+import { type ConfigSources, loadSettings } from '../config/sources';
+import { createLogger } from '../server/logger';
 
 const PROBE_TIMEOUT = 5000;
 
@@ -48,8 +48,8 @@ export async function withStore<Result>(
 }
 
 export function operationsOf(engine: Engine): Operations {
-  const member = new LocalMember(engine);
-  return new Operations(engine, new Members(() => [member]));
+  const own = new LocalProcess(engine);
+  return new Operations(engine, new Processes(() => [own]));
 }
 
 /** The proxy that the configuration describes, if it is running. */
@@ -109,11 +109,11 @@ async function withEngine<Result>(
 ): Promise<Result> {
   const engine = await Engine.open(settings, {
     log: await createLogger('warn', 'stderr'),
-    role: fills ? undefined : 'visitor',
+    role: fills ? undefined : 'inspector',
   });
   try {
     const { failure } = engine.cache.store;
-    if (failure !== undefined) throw new Error(`The cache in ${engine.regime.cache.dir} cannot be opened: ${failure}`);
+    if (failure !== undefined) throw new Error(`The cache in ${engine.config.cache.dir} cannot be opened: ${failure}`);
     return await use(engine);
   } finally {
     await engine.close();

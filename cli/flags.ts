@@ -1,5 +1,5 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import type { ConfigSources, Override } from './config';
+import type { ConfigSources, Override } from '../config/sources';
 
 /** The settings that have a flag of their own. Any other takes `--set`. */
 const FLAGS: readonly (readonly [flag: string, key: string, help: string])[] = [

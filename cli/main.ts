@@ -1,12 +1,12 @@
 #!/usr/bin/env node
-import { releaseSignals } from './signals';
+import { releaseSignals } from '../server/signals';
 import { CommanderError } from 'commander';
-import { messageOf } from '../policy/problem';
-import { ConfigError } from '../proxy/settings/validate';
-import { misspeltVariables } from './config';
+import { messageOf } from '../http/problem';
+import { ConfigError } from '../config/validate';
+import { misspeltVariables } from '../config/sources';
 import { warn } from './output';
 import { createProgram } from './program';
-import { tuneRuntime } from './tuning';
+import { tuneRuntime } from '../server/tuning';
 
 const FAILED = 1;
 const BAD_INPUT = 2;

@@ -1,4 +1,4 @@
-import { printable } from '../policy/printable';
+import { printable } from '../proxy/activity/printable';
 
 export interface JsonOption {
   readonly json?: boolean;

@@ -1,6 +1,6 @@
 import { Command } from 'commander';
-import { version } from '../admin/version';
-import { ConfigError, probablyMeant } from '../proxy/settings/validate';
+import { version } from '../config/version';
+import { ConfigError, probablyMeant } from '../config/validate';
 import { addConfigFlags } from './flags';
 
 /** The command line. Each command's code is loaded only when it runs. */

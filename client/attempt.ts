@@ -1,11 +1,11 @@
 import { Readable } from 'node:stream';
 import type { Decision } from '../policy/decision';
-import { Problem } from '../policy/problem';
-import type { ReloadMode } from '../policy/request';
+import { Problem } from '../http/problem';
+import type { ReloadMode } from '../policy/caching/request';
 import type { Engine } from '../proxy/engine';
 import { compileFilter } from '../proxy/filters/registry';
 import { fieldsOf } from '../proxy/filters/web';
-import { dispatch } from './dispatch';
+import { dispatch } from '../proxy/dispatch';
 import { NetworkError } from './errors';
 import { toResponse } from './responses';
 import type { FetchInit, SchemeHandler } from './types';

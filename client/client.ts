@@ -1,12 +1,12 @@
 import { pathToFileURL } from 'node:url';
 import { type Logger, pino } from 'pino';
-import { isSecret } from '../policy/credentials';
-import { typedTarget } from '../policy/target';
+import { isSecret } from '../policy/sharing/credentials';
+import { typedTarget } from '../http/target';
 import { Engine } from '../proxy/engine';
 import { FilterRegistry } from '../proxy/filters/registry';
 import { headersOf } from '../proxy/filters/web';
-import type { Settings } from '../proxy/settings/schema';
-import { ConfigError, firstUnknownKey, validateSettings } from '../proxy/settings/validate';
+import type { Settings } from '../config/schema';
+import { ConfigError, firstUnknownKey, validateSettings } from '../config/validate';
 import { sending } from './attempt';
 import { StatusError } from './errors';
 import { type FetchContext, fetchWith } from './fetch';
@@ -61,9 +61,9 @@ export function clientFor(settings: Settings, options: ClientOptions, log: Logge
     fetch: (input, init) => fetchWith(context, input, init),
     download: (url, path, init) => download(context, url, path, init),
     async variants(url) {
-      const { cache, regime } = await engine();
+      const { cache, config } = await engine();
       await cache.settle();
-      const entry = await cache.store.load(regime.rulebook.route('GET', typedTarget(new URL(url, baseUrl).href)).key);
+      const entry = await cache.store.load(config.rulebook.route('GET', typedTarget(new URL(url, baseUrl).href)).key);
       return (entry?.variants ?? []).map(({ head, record, isComplete }) => ({
         status: head.status,
         headers: headersOf(head.fields.filter((name) => !isSecret(name))),

@@ -1,8 +1,8 @@
-import { type EntityTag, formatEntityTag, parseEntityTag } from '../policy/entity-tag';
-import { formatHttpDate } from '../policy/http-date';
-import type { ReloadMode } from '../policy/request';
-import type { RequestCacheControl } from '../policy/request-control';
-import { firstUnknownKey } from '../proxy/settings/validate';
+import { type EntityTag, formatEntityTag, parseEntityTag } from '../http/entity-tag';
+import { formatHttpDate } from '../http/date';
+import type { ReloadMode } from '../policy/caching/request';
+import type { RequestCacheControl } from '../policy/caching/request-control';
+import { firstUnknownKey } from '../config/validate';
 import type { FetchInit, Precondition } from './types';
 
 type Control = Partial<RequestCacheControl>;

@@ -2,13 +2,13 @@ import { Readable } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import type { Source } from '../copier/contract';
 import { Copier } from '../copier/copier';
-import { Fields } from '../policy/fields';
-import { ResponseHead } from '../policy/response';
-import { continuingFields, isPartOf, strongValidator } from '../policy/validation';
+import { Fields } from '../http/fields';
+import { ResponseHead } from '../policy/caching/response';
+import { continuingFields, isPartOf, strongValidator } from '../policy/caching/validation';
 import { fieldsOf, headersOf } from '../proxy/filters/web';
 import { createClient } from './client';
 import { Destination, urlOf } from './copy-destination';
-import { decodersFor } from './decoding';
+import { decodersFor } from '../http/content-coding';
 import { StatusError } from './errors';
 import type { Client, CopyDestination, CopyOptions, CopyResult } from './types';
 

@@ -1,5 +1,5 @@
-import { redactUrl } from '../policy/redaction';
-import { messageOf, Problem } from '../policy/problem';
+import { redactUrl } from '../policy/sharing/redaction';
+import { messageOf, Problem } from '../http/problem';
 
 /** No response could be had. A TypeError, as from the standard fetch; `cause` leads to the system's error. */
 export class NetworkError extends TypeError {

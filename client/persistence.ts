@@ -1,10 +1,10 @@
 import { setTimeout as delay } from 'node:timers/promises';
-import { parseDeltaSeconds } from '../policy/directives';
-import { parseHttpDate } from '../policy/http-date';
-import { Problem } from '../policy/problem';
-import { isIdempotent } from '../policy/request';
-import { isRedirect } from '../policy/response';
-import { isCredential } from '../policy/credentials';
+import { parseDeltaSeconds } from '../http/directives';
+import { parseHttpDate } from '../http/date';
+import { Problem } from '../http/problem';
+import { isIdempotent } from '../policy/caching/request';
+import { isRedirect } from '../policy/caching/response';
+import { isCredential } from '../policy/sharing/credentials';
 import { type Answer, type Attempt, isHttp, isReplayable, type Send } from './attempt';
 import { NetworkError } from './errors';
 import type { Credentials } from './types';

@@ -1,4 +1,4 @@
-import { namePattern } from '../policy/url-pattern';
+import { namePattern } from '../policy/rules/url-pattern';
 import type { Preferences } from './types';
 
 /** RFC 9110 §12.5 */

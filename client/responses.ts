@@ -1,11 +1,11 @@
 import { pipeline, type Readable } from 'node:stream';
 import type { Decision } from '../policy/decision';
-import { Problem } from '../policy/problem';
-import { hasContent } from '../policy/response';
-import { parseResponseControl } from '../policy/response-control';
+import { Problem } from '../http/problem';
+import { hasContent } from '../policy/caching/response';
+import { parseResponseControl } from '../policy/caching/response-control';
 import { fieldsOf, headersOf } from '../proxy/filters/web';
-import { decodersFor } from './decoding';
-import type { LocalResponse } from './dispatch';
+import { decodersFor } from '../http/content-coding';
+import type { LocalResponse } from '../proxy/dispatch';
 import { NetworkError } from './errors';
 import type { CachedResponse, FetchInit } from './types';
 

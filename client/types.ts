@@ -1,11 +1,11 @@
 import type { Transform, Writable } from 'node:stream';
 import type { Decision } from '../policy/decision';
-import type { EntityTag } from '../policy/entity-tag';
-import type { ReloadMode } from '../policy/request';
-import type { RequestCacheControl } from '../policy/request-control';
-import type { ResponseCacheControl } from '../policy/response-control';
+import type { EntityTag } from '../http/entity-tag';
+import type { ReloadMode } from '../policy/caching/request';
+import type { RequestCacheControl } from '../policy/caching/request-control';
+import type { ResponseCacheControl } from '../policy/caching/response-control';
 import type { Filter, FilterHost } from '../proxy/filters/types';
-import type { Config } from '../proxy/settings/schema';
+import type { Config } from '../config/schema';
 
 /** Answers requests for a URL scheme. Its responses are not cached. */
 export type SchemeHandler = (request: Request) => Response | Promise<Response>;

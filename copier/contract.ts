@@ -1,6 +1,6 @@
-import type { Fields } from '../policy/fields';
-import type { ByteRange } from '../policy/range-set';
-import type { ResponseHead } from '../policy/response';
+import type { Fields } from '../http/fields';
+import type { ByteRange } from '../http/range-set';
+import type { ResponseHead } from '../policy/caching/response';
 
 /** What any source lets its sink ask for. */
 export interface Flow {

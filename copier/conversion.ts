@@ -1,6 +1,6 @@
 import type { Transform } from 'node:stream';
-import type { Fields } from '../policy/fields';
-import type { ResponseHead } from '../policy/response';
+import type { Fields } from '../http/fields';
+import type { ResponseHead } from '../policy/caching/response';
 import { type Flow, NO_FLOW, type Sink } from './contract';
 
 /**

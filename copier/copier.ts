@@ -1,7 +1,7 @@
-import type { Fields } from '../policy/fields';
-import { Problem } from '../policy/problem';
-import type { ByteRange } from '../policy/range-set';
-import type { ResponseHead } from '../policy/response';
+import type { Fields } from '../http/fields';
+import { Problem } from '../http/problem';
+import type { ByteRange } from '../http/range-set';
+import type { ResponseHead } from '../policy/caching/response';
 import type { Backlog, FlowControl, Sink, Source } from './contract';
 import { Lane, type LaneHost } from './lane';
 

@@ -1,5 +1,5 @@
-import type { Fields } from '../policy/fields';
-import type { ByteRange } from '../policy/range-set';
+import type { Fields } from '../http/fields';
+import type { ByteRange } from '../http/range-set';
 import type { Backlog, FlowControl, Sink } from './contract';
 
 /** How far a sink may fall behind, where no backlog holds the bytes, before the source has to wait for it. */

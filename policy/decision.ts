@@ -1,4 +1,4 @@
-import type { Problem } from './problem';
+import type { Problem } from '../http/problem';
 
 export type ServeReason =
   'fresh' | 'max-stale' | 'stale-while-revalidate' | 'stale-if-error' | 'origin-unreachable' | 'offline';

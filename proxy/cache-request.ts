@@ -1,9 +1,9 @@
 import type { CacheRequest, Client } from '../cache/contract';
-import { RequestHead } from '../policy/request';
-import type { Rulebook } from '../policy/rulebook';
-import { editFields } from '../policy/ruling';
-import type { Target } from '../policy/target';
-import type { Arrival } from './contract';
+import { RequestHead } from '../policy/caching/request';
+import type { Rulebook } from '../policy/rules/rulebook';
+import { editFields } from '../policy/rules/ruling';
+import type { Target } from '../http/target';
+import type { IncomingRequest } from './contract';
 
 /** A request as the cache sees it: with the rules applied to its URL, key and fields. */
 export function cacheRequest(
@@ -14,7 +14,7 @@ export function cacheRequest(
     upload,
     reload = 'any',
     priority = 0,
-  }: Pick<Arrival, 'method' | 'version' | 'upload' | 'reload' | 'priority'>,
+  }: Pick<IncomingRequest, 'method' | 'version' | 'upload' | 'reload' | 'priority'>,
   client: Client,
   asked: Target,
   askedHead: RequestHead,

@@ -1,10 +1,14 @@
-import { Problem } from '../policy/problem';
-import { parseOrigin, parseTarget, type Target, targetAt } from '../policy/target';
-import type { Arrival } from './contract';
-import type { Settings } from './settings/schema';
+import { Problem } from '../http/problem';
+import { parseOrigin, parseTarget, type Target, targetAt } from '../http/target';
+import type { IncomingRequest } from './contract';
+import type { Settings } from '../config/schema';
 
 /** Throws for a request that is malformed, over a limit, or has been here before. */
-export function checkRequest({ target, head, version }: Arrival, limits: Settings['limits'], viaMark: string): void {
+export function checkRequest(
+  { target, head, version }: IncomingRequest,
+  limits: Settings['limits'],
+  viaMark: string,
+): void {
   const { received, ranges } = head;
   if (target.length > limits.urlLength) throw malformed('The URL is longer than limits.urlLength.', 414);
   if (ranges && ranges.length > limits.ranges) throw malformed('The request has more ranges than limits.ranges.', 416);
@@ -22,7 +26,7 @@ export function checkRequest({ target, head, version }: Arrival, limits: Setting
 }
 
 /** RFC 9112 §3.2. Inside a tunnel the CONNECT decides the origin, whatever the request says. */
-export function targetOf({ method, target, peer }: Arrival): Target {
+export function targetOf({ method, target, peer }: IncomingRequest): Target {
   if (method === 'CONNECT') {
     if (peer.tunnel) throw malformed('A tunnel cannot be opened inside a tunnel.');
     if (!/^[^/?#]+:\d+$/.test(target)) throw malformed(`CONNECT needs a host and a port, not "${target}".`);

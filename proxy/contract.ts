@@ -2,12 +2,12 @@ import type { Socket } from 'node:net';
 import type { Upload } from '../cache/contract';
 import type { WireImage } from '../cache/wire-image';
 import type { Decision } from '../policy/decision';
-import type { Fields } from '../policy/fields';
-import type { Problem } from '../policy/problem';
-import type { ReloadMode, RequestHead } from '../policy/request';
-import type { ResponseHead } from '../policy/response';
-import type { Origin } from '../policy/target';
-import type { AdmittedClient, Gate } from './access/gate';
+import type { Fields } from '../http/fields';
+import type { Problem } from '../http/problem';
+import type { ReloadMode, RequestHead } from '../policy/caching/request';
+import type { ResponseHead } from '../policy/caching/response';
+import type { Origin } from '../http/target';
+import type { AdmittedClient, AccessControl } from './access/access-control';
 import type { CompiledFilter } from './filters/registry';
 
 /** The other end of a client connection. */
@@ -17,12 +17,12 @@ export interface Peer {
   readonly client?: AdmittedClient;
   /** Set inside a tunnel that the proxy reads: the CONNECT's destination and the credentials it came with. */
   readonly tunnel?: { readonly origin: Origin; readonly authorization: string | undefined };
-  /** The last admission on this connection, which holds while the gate and the credentials stay the same. */
-  admitted?: { gate: Gate; authorization: string | undefined; client: AdmittedClient };
+  /** The last admission on this connection, which holds while the access settings and the credentials stay the same. */
+  admitted?: { access: AccessControl; authorization: string | undefined; client: AdmittedClient };
 }
 
 /** A request as any front end hands it to the pipeline. */
-export interface Arrival {
+export interface IncomingRequest {
   readonly peer: Peer;
   readonly method: string;
   /** The request target as it was sent. */

@@ -2,28 +2,28 @@ import type { Logger } from 'pino';
 import { Cache } from '../cache/cache';
 import type { CacheRequest, Clock } from '../cache/contract';
 import { Store } from '../cache/store/store';
-import type { RequestHead } from '../policy/request';
-import type { Target } from '../policy/target';
-import { isLoopbackHost, zoneOf } from './access/addresses';
+import type { RequestHead } from '../policy/caching/request';
+import type { Target } from '../http/target';
+import { isLoopbackHost, zoneOf } from '../http/addresses';
 import { Stats } from './activity/stats';
 import { Traces } from './activity/traces';
 import { cacheRequest } from './cache-request';
-import { denial, type Exchange, type Witness } from './exchange';
+import { denial, type Exchange, type ExchangeLog } from './exchange';
 import { FilterRegistry } from './filters/registry';
 import { Pipeline } from './pipeline';
-import { loadRegime, type Regime, type Surroundings } from './regime';
-import { withoutRestart } from './settings/reload';
-import type { Settings } from './settings/schema';
+import { loadConfig, type LoadedConfig, type EngineParts } from './loaded-config';
+import { withoutRestart } from '../config/reload';
+import type { Settings } from '../config/schema';
 import { Tunnels } from './tunnels';
 import { Dialer } from './upstream/dialer';
 import { systemNetwork } from './upstream/network';
 import { followingRedirects } from './upstream/redirects';
 import { Transport } from './upstream/transport';
 
-export type EngineOptions = Pick<Surroundings, 'log'> & Partial<Surroundings>;
+export type EngineOptions = Pick<EngineParts, 'log'> & Partial<EngineParts>;
 
 /** Everything between a parsed request and the origin. The listener and the library both feed its pipeline. */
-export class Engine implements Witness {
+export class Engine implements ExchangeLog {
   isClosed = false;
   readonly log: Logger;
   readonly clock: Clock;
@@ -38,71 +38,71 @@ export class Engine implements Witness {
   readonly observers = new Set<(exchange: Exchange) => void>();
 
   private constructor(
-    private readonly current: { regime: Regime },
+    private readonly current: { config: LoadedConfig },
     store: Store,
-    private readonly surroundings: Surroundings,
+    private readonly parts: EngineParts,
   ) {
-    const { log, clock, network, filters = new FilterRegistry() } = surroundings;
-    const regime = (): Regime => current.regime;
+    const { log, clock, network, filters = new FilterRegistry() } = parts;
+    const config = (): LoadedConfig => current.config;
     this.log = log;
     this.clock = clock;
-    this.dialer = new Dialer(network, regime);
-    this.transport = new Transport(this.dialer, regime, clock);
+    this.dialer = new Dialer(network, config);
+    this.transport = new Transport(this.dialer, config, clock);
     this.cache = new Cache({
       store,
       upstream: followingRedirects(this.transport, ({ client, method }, target) => {
-        const { deny } = regime().rulebook.route(method, target).ruling;
+        const { deny } = config().rulebook.route(method, target).ruling;
         return deny ? denial(deny.name) : client.reach.refusal(target.origin);
       }),
       clock,
       log,
-      settings: () => current.regime.cache,
-      markedStaleBy: (target) => current.regime.rulebook.markedStaleBy(target),
-      keyOf: (target) => current.regime.rulebook.route('GET', target).key,
+      settings: () => current.config.cache,
+      markedStaleBy: (target) => current.config.rulebook.markedStaleBy(target),
+      keyOf: (target) => current.config.rulebook.route('GET', target).key,
     });
-    const tunnels = (this.tunnels = new Tunnels(this.dialer, this.transport, regime));
+    const tunnels = (this.tunnels = new Tunnels(this.dialer, this.transport, config));
     this.pipeline = new Pipeline({
       cache: this.cache,
       tunnels,
-      witness: this,
+      exchangeLog: this,
       filters,
       viaMark: this.transport.viaMark,
-      regime,
+      config,
     });
   }
 
   static async open(settings: Settings, options: EngineOptions): Promise<Engine> {
-    const surroundings = { ...options, clock: options.clock ?? Date.now, network: options.network ?? systemNetwork };
-    const current = { regime: await loadRegime(settings, surroundings) };
-    const store = await Store.open(() => current.regime.cache, surroundings.clock, surroundings.log);
-    const engine = new Engine(current, store, surroundings);
+    const parts = { ...options, clock: options.clock ?? Date.now, network: options.network ?? systemNetwork };
+    const current = { config: await loadConfig(settings, parts) };
+    const store = await Store.open(() => current.config.cache, parts.clock, parts.log);
+    const engine = new Engine(current, store, parts);
     if (settings.cache.redis) await engine.joinFleet(settings.cache.redis);
     return engine;
   }
 
-  get regime(): Regime {
-    return this.current.regime;
+  get config(): LoadedConfig {
+    return this.current.config;
   }
 
   /** Puts new settings in force for the next request of every connection. If it throws, the old ones stay. */
   async reload(wanted: Settings): Promise<void> {
-    const { settings, ignored } = withoutRestart(this.regime.settings, wanted);
-    this.current.regime = await loadRegime(settings, this.surroundings);
+    const { settings, ignored } = withoutRestart(this.config.settings, wanted);
+    this.current.config = await loadConfig(settings, this.parts);
     if (ignored.length > 0) this.log.warn({ keys: ignored }, 'These settings change only with a restart');
   }
 
   setOffline(offline: boolean): void {
-    const settings = { ...this.regime.settings, cache: { ...this.regime.settings.cache, offline } };
-    this.current.regime = { ...this.regime, settings, cache: { ...this.regime.cache, offline } };
+    const settings = { ...this.config.settings, cache: { ...this.config.settings.cache, offline } };
+    this.current.config = { ...this.config, settings, cache: { ...this.config.cache, offline } };
   }
 
   /** A GET by this program itself, as the rules make it, for looking into the cache without sending anything. */
   ownRequest(target: Target, head: RequestHead): CacheRequest {
-    const { rulebook, gate } = this.regime;
+    const { rulebook, access } = this.config;
     return cacheRequest(
       rulebook,
       { method: 'GET', version: '1.1' },
-      gate.client('127.0.0.1'),
+      access.client('127.0.0.1'),
       target,
       head,
       this.clock(),
@@ -121,19 +121,19 @@ export class Engine implements Witness {
     this.isClosed = true;
     this.dialer.close();
     await this.cache.close();
-    await this.traces.save(this.regime.cache.dir, this.regime.cache.maxSize);
+    await this.traces.save(this.config.cache.dir, this.config.cache.maxSize);
   }
 
   private async joinFleet(urls: readonly string[]): Promise<void> {
-    const { Fleet } = await import('../cache/fleet/fleet.js');
-    const { settings, route } = this.regime;
+    const { Fleet } = await import('../cache/shared/redis/fleet.js');
+    const { settings, route } = this.config;
     const isOneMachine = urls.every((url) => isLoopbackHost(new URL(url).hostname));
     this.cache.fleet = new Fleet(this.cache, {
       urls,
       roots: route.roots,
       timeout: settings.timeouts.redis,
       maxObjectSize: settings.limits.redisObjectSize,
-      isSteward: this.surroundings.role !== 'worker',
+      isPrimary: this.parts.role !== 'worker',
       // Each machine has a localhost of its own.
       shares: (address) => isOneMachine || address === '' || zoneOf(address) !== 'loopback',
     });

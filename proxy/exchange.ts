@@ -3,18 +3,18 @@ import type { CacheRequest, Client, Clock, Reply } from '../cache/contract';
 import type { Variant } from '../cache/variant';
 import { type Flow, NO_FLOW } from '../copier/contract';
 import { CACHE_NAME, cacheStatus, type Decision, proxyStatus } from '../policy/decision';
-import { Fields } from '../policy/fields';
-import { formatHttpDate } from '../policy/http-date';
-import { Problem } from '../policy/problem';
-import { ResponseHead } from '../policy/response';
-import { editFields } from '../policy/ruling';
-import type { Origin } from '../policy/target';
-import type { Arrival, Responder, ResponderListener } from './contract';
+import { Fields } from '../http/fields';
+import { formatHttpDate } from '../http/date';
+import { Problem } from '../http/problem';
+import { ResponseHead } from '../policy/caching/response';
+import { editFields } from '../policy/rules/ruling';
+import type { Origin } from '../http/target';
+import type { IncomingRequest, Responder, ResponderListener } from './contract';
 
 const VIA = `1.1 ${CACHE_NAME}`;
 const UNDECIDED: Decision = { result: 'error', reason: 'failed' };
 
-export interface Witness {
+export interface ExchangeLog {
   readonly clock: Clock;
   /** Called once for each exchange, when it is over. */
   record(exchange: Exchange): void;
@@ -39,11 +39,11 @@ export class Exchange implements Reply, ResponderListener {
   private flow: Flow = NO_FLOW;
 
   constructor(
-    readonly arrival: Arrival,
+    readonly incoming: IncomingRequest,
     private readonly responder: Responder,
-    private readonly witness: Witness,
+    private readonly exchangeLog: ExchangeLog,
   ) {
-    this.startedAt = witness.clock();
+    this.startedAt = exchangeLog.clock();
     responder.listener = this;
   }
 
@@ -54,7 +54,7 @@ export class Exchange implements Reply, ResponderListener {
   whole(variant: Variant, bytes: Buffer, age: number): boolean {
     const { responder, decision } = this;
     if (!responder.prebuilt || this.request?.ruling.screensResponse) return false;
-    const isPlainHit = decision.reason === 'fresh' && this.arrival.method === 'GET' && responder.takesImages;
+    const isPlainHit = decision.reason === 'fresh' && this.incoming.method === 'GET' && responder.takesImages;
     const image = isPlainHit ? variant.image : undefined;
     if (image) {
       if (!image.isFor(age, decision.ttl!)) {
@@ -67,7 +67,7 @@ export class Exchange implements Reply, ResponderListener {
     }
     this.variant = variant;
     this.response = variant.head;
-    if (this.arrival.method !== 'HEAD') this.bytes = bytes.length;
+    if (this.incoming.method !== 'HEAD') this.bytes = bytes.length;
     this.close();
     return true;
   }
@@ -79,7 +79,7 @@ export class Exchange implements Reply, ResponderListener {
 
   interim(head: ResponseHead): void {
     // RFC 9110 §15.2: an HTTP/1.0 client would take it for the answer.
-    if (this.isOpen && !this.response && this.arrival.version !== '1.0') this.responder.interim(head);
+    if (this.isOpen && !this.response && this.incoming.version !== '1.0') this.responder.interim(head);
   }
 
   head(head: ResponseHead): void {
@@ -119,8 +119,8 @@ export class Exchange implements Reply, ResponderListener {
 
   /** Answers with a response of the proxy's own. */
   answer(status: number, fields: Record<string, string>, body: Buffer): void {
-    this.send(ownHead(status, fields, body.length, this.witness.clock()));
-    if (this.arrival.method !== 'HEAD' && body.length > 0) this.chunk(body);
+    this.send(ownHead(status, fields, body.length, this.exchangeLog.clock()));
+    if (this.incoming.method !== 'HEAD' && body.length > 0) this.chunk(body);
     this.done();
   }
 
@@ -149,7 +149,7 @@ export class Exchange implements Reply, ResponderListener {
   close(): boolean {
     if (!this.isOpen) return false;
     this.isOpen = false;
-    this.witness.record(this);
+    this.exchangeLog.record(this);
     return true;
   }
 

@@ -2,8 +2,8 @@ import type { Reply } from '../cache/contract';
 import type { Variant } from '../cache/variant';
 import type { Flow } from '../copier/contract';
 import type { Decision } from '../policy/decision';
-import type { Fields } from '../policy/fields';
-import type { ResponseHead } from '../policy/response';
+import type { Fields } from '../http/fields';
+import type { ResponseHead } from '../policy/caching/response';
 
 /** A reply that passes everything on. What stands between the cache and a client overrides the parts it needs. */
 export class ForwardingReply implements Reply {

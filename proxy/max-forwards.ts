@@ -1,5 +1,5 @@
-import { isSecret } from '../policy/credentials';
-import { RequestHead } from '../policy/request';
+import { isSecret } from '../policy/sharing/credentials';
+import { RequestHead } from '../policy/caching/request';
 import type { Exchange } from './exchange';
 
 /** RFC 9110 §7.6.2: the head to forward for a TRACE or OPTIONS, or undefined if the proxy has answered it itself. */
@@ -13,7 +13,7 @@ export function countHop(exchange: Exchange, head: RequestHead): RequestHead | u
 }
 
 export function answerAsFinalRecipient(exchange: Exchange): void {
-  const { method, target, version, head } = exchange.arrival;
+  const { method, target, version, head } = exchange.incoming;
   exchange.decide({ result: 'local', reason: 'generated' });
   if (method === 'OPTIONS') {
     return exchange.answer(

@@ -1,25 +1,25 @@
 import type { Cache } from '../cache/cache';
 import type { CacheRequest, Reply } from '../cache/contract';
-import type { RequestHead } from '../policy/request';
-import type { Target } from '../policy/target';
-import type { AdmittedClient } from './access/gate';
+import type { RequestHead } from '../policy/caching/request';
+import type { Target } from '../http/target';
+import type { AdmittedClient } from './access/access-control';
 import { cacheRequest } from './cache-request';
 import { checkRequest, targetOf } from './checks';
-import type { Arrival, Responder } from './contract';
-import { denial, Exchange, type Witness } from './exchange';
+import type { IncomingRequest, Responder } from './contract';
+import { denial, Exchange, type ExchangeLog } from './exchange';
 import { runFilters } from './filters/chain';
 import type { FilterRegistry } from './filters/registry';
 import { answerAsFinalRecipient, countHop } from './max-forwards';
-import type { Regime } from './regime';
+import type { LoadedConfig } from './loaded-config';
 import type { Tunnels } from './tunnels';
 
 interface PipelineParts {
   readonly cache: Cache;
   readonly tunnels: Tunnels;
-  readonly witness: Witness;
+  readonly exchangeLog: ExchangeLog;
   readonly viaMark: string;
   readonly filters: FilterRegistry;
-  regime(): Regime;
+  config(): LoadedConfig;
 }
 
 /** The way of every request, whichever front end it came through: admit, check, filter, apply rules, then cache or tunnel. */
@@ -30,10 +30,10 @@ export class Pipeline {
   constructor(private readonly parts: PipelineParts) {}
 
   /** Never throws. A hit in memory is answered before this returns. */
-  handle(arrival: Arrival, responder: Responder): void {
-    const exchange = new Exchange(arrival, responder, this.parts.witness);
+  handle(incoming: IncomingRequest, responder: Responder): void {
+    const exchange = new Exchange(incoming, responder, this.parts.exchangeLog);
     try {
-      const client = this.admit(arrival);
+      const client = this.admit(incoming);
       if (!('then' in client)) return this.direct(exchange, client);
       client
         .then((admitted) => (exchange.isOpen ? this.direct(exchange, admitted) : undefined))
@@ -44,40 +44,41 @@ export class Pipeline {
   }
 
   /** Answers what could not be parsed as a request. */
-  refuse(arrival: Arrival, responder: Responder, problem: Error): void {
-    new Exchange(arrival, responder, this.parts.witness).problem(problem);
+  refuse(incoming: IncomingRequest, responder: Responder, problem: Error): void {
+    new Exchange(incoming, responder, this.parts.exchangeLog).problem(problem);
   }
 
-  private admit({ peer, head }: Arrival): AdmittedClient | Promise<AdmittedClient> {
+  private admit({ peer, head }: IncomingRequest): AdmittedClient | Promise<AdmittedClient> {
     if (peer.client) return peer.client;
-    const { gate } = this.parts.regime();
+    const { access } = this.parts.config();
     const authorization = peer.tunnel ? peer.tunnel.authorization : head.received.get('proxy-authorization');
-    if (peer.admitted?.gate === gate && peer.admitted.authorization === authorization) return peer.admitted.client;
+    if (peer.admitted?.access === access && peer.admitted.authorization === authorization) return peer.admitted.client;
     const remember = (client: AdmittedClient): AdmittedClient =>
-      (peer.admitted = { gate, authorization, client }).client;
-    const client = gate.admit(peer.address, authorization);
+      (peer.admitted = { access, authorization, client }).client;
+    const client = access.admit(peer.address, authorization);
     return 'then' in client ? client.then(remember) : remember(client);
   }
 
   private direct(exchange: Exchange, client: AdmittedClient): void {
-    const { arrival } = exchange;
-    const { method } = arrival;
+    const { incoming } = exchange;
+    const { method } = incoming;
     exchange.client = client;
-    checkRequest(arrival, this.parts.regime().settings.limits, this.parts.viaMark);
-    if (method === 'OPTIONS' && arrival.target === '*' && !arrival.peer.tunnel) return answerAsFinalRecipient(exchange);
-    const target = targetOf(arrival);
+    checkRequest(incoming, this.parts.config().settings.limits, this.parts.viaMark);
+    if (method === 'OPTIONS' && incoming.target === '*' && !incoming.peer.tunnel)
+      return answerAsFinalRecipient(exchange);
+    const target = targetOf(incoming);
     exchange.origin = target.origin;
     if (method === 'CONNECT') return this.parts.tunnels.connect(exchange, client, target.origin);
-    const head = method === 'TRACE' || method === 'OPTIONS' ? countHop(exchange, arrival.head) : arrival.head;
+    const head = method === 'TRACE' || method === 'OPTIONS' ? countHop(exchange, incoming.head) : incoming.head;
     const refusal = client.reach.refusal(target.origin);
     if (refusal) throw refusal;
     if (head) this.filter(exchange, client, target, head);
   }
 
   private filter(exchange: Exchange, client: AdmittedClient, target: Target, head: RequestHead): void {
-    const ofPlugins = this.parts.regime().plugins.filters;
+    const ofPlugins = this.parts.config().plugins.filters;
     const ofProgram = this.parts.filters.filters;
-    const own = exchange.arrival.filters;
+    const own = exchange.incoming.filters;
     if (ofPlugins.length + ofProgram.length === 0 && !own) return this.route(exchange, client, target, head, exchange);
     runFilters([...ofPlugins, ...ofProgram, ...(own ?? [])], exchange, client, target, head)
       .then(
@@ -87,16 +88,17 @@ export class Pipeline {
   }
 
   private route(exchange: Exchange, client: AdmittedClient, asked: Target, head: RequestHead, reply: Reply): void {
-    const { arrival, startedAt } = exchange;
-    const { rulebook, settings } = this.parts.regime();
-    const request = (exchange.request = cacheRequest(rulebook, arrival, client, asked, head, startedAt));
+    const { incoming, startedAt } = exchange;
+    const { rulebook, settings } = this.parts.config();
+    const request = (exchange.request = cacheRequest(rulebook, incoming, client, asked, head, startedAt));
     const { target, ruling } = request;
     // A filter or a rule may have sent it elsewhere.
     const refusal = target.origin === exchange.origin ? undefined : client.reach.refusal(target.origin);
     if (refusal) throw refusal;
     if (ruling.deny) throw denial(ruling.deny.name);
-    if (arrival.takeSocket) return this.parts.tunnels.upgrade(exchange, request, arrival.head.received.get('upgrade')!);
-    const mayBePage = settings.prefetch.enabled && !arrival.peer.client;
+    if (incoming.takeSocket)
+      return this.parts.tunnels.upgrade(exchange, request, incoming.head.received.get('upgrade')!);
+    const mayBePage = settings.prefetch.enabled && !incoming.peer.client;
     this.parts.cache.handle(request, (mayBePage && this.watchPage?.(request, reply)) || reply);
   }
 }

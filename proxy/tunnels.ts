@@ -1,14 +1,14 @@
 import type { Socket } from 'node:net';
 import type { SecureContext } from 'node:tls';
 import { type CacheRequest, originRequest } from '../cache/contract';
-import { Fields } from '../policy/fields';
-import { Problem } from '../policy/problem';
-import { ResponseHead } from '../policy/response';
-import { hostAndPort, type Origin, parseOrigin, targetAt } from '../policy/target';
-import type { AdmittedClient } from './access/gate';
+import { Fields } from '../http/fields';
+import { Problem } from '../http/problem';
+import { ResponseHead } from '../policy/caching/response';
+import { hostAndPort, type Origin, parseOrigin, targetAt } from '../http/target';
+import type { AdmittedClient } from './access/access-control';
 import type { Peer } from './contract';
 import { denial, type Exchange } from './exchange';
-import type { Regime } from './regime';
+import type { LoadedConfig } from './loaded-config';
 import { breakOff, Downstream, splice } from './splice';
 import { sniff } from './tls/sniff';
 import type { Dialer } from './upstream/dialer';
@@ -33,11 +33,11 @@ export class Tunnels {
   constructor(
     private readonly dialer: Dialer,
     private readonly transport: Transport,
-    private readonly regime: () => Regime,
+    private readonly config: () => LoadedConfig,
   ) {}
 
   connect(exchange: Exchange, client: AdmittedClient, origin: Origin): void {
-    const { interception } = this.regime();
+    const { interception } = this.config();
     const refusal = client.reach.tunnelRefusal(origin);
     if (refusal) throw refusal;
     if (this.reader && interception.covers(origin)) return void this.intercept(exchange, client, origin, this.reader);
@@ -65,8 +65,8 @@ export class Tunnels {
     origin: Origin,
     reader: TunnelReader,
   ): Promise<void> {
-    const { interception, settings } = this.regime();
-    const { peer, head } = exchange.arrival;
+    const { interception, settings } = this.config();
+    const { peer, head } = exchange.incoming;
     const socket = takeOver(exchange, established(exchange));
     const inside = (scheme: Origin['scheme']): Peer => ({
       address: peer.address,
@@ -92,12 +92,12 @@ export class Tunnels {
   }
 
   private async dial(
-    { arrival: { head, version } }: Exchange,
+    { incoming: { head, version } }: Exchange,
     client: AdmittedClient,
     origin: Origin,
   ): Promise<Opened> {
     // Of the rules, a blind tunnel can only be held against those that deny every path of its host.
-    const { deny } = this.regime().rulebook.route('CONNECT', targetAt(origin, '/*')).ruling;
+    const { deny } = this.config().rulebook.route('CONNECT', targetAt(origin, '/*')).ruling;
     if (deny) throw denial(deny.name);
     const via = [...head.fields.all('via'), `${version} ${this.transport.viaMark}`].join(', ');
     const downstream = new Downstream();
@@ -110,7 +110,7 @@ export class Tunnels {
       return void exchange.close();
     }
     const readBefore = origin.bytesRead - origin.readableLength;
-    splice(client, origin, this.regime().settings.timeouts.tunnel, downstream);
+    splice(client, origin, this.config().settings.timeouts.tunnel, downstream);
     client.once('close', () => {
       exchange.bytes = origin.bytesRead - readBefore;
       exchange.close();
@@ -124,7 +124,7 @@ function established(exchange: Exchange): ResponseHead {
 
 /** Sends the head that ends HTTP on the client's connection, and returns that connection. */
 function takeOver(exchange: Exchange, head: ResponseHead): Socket {
-  const socket = exchange.arrival.takeSocket!();
+  const socket = exchange.incoming.takeSocket!();
   exchange.decide({ result: 'tunnel', reason: head.status === 101 ? 'upgrade' : 'tunnel' });
   exchange.response = head;
   socket.write(

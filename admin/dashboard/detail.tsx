@@ -1,8 +1,8 @@
 import type { JSX } from 'preact';
 import { useEffect, useRef } from 'preact/hooks';
-import { printable } from '../../policy/printable';
-import { redactUrl } from '../../policy/redaction';
-import { formatDuration, formatSize } from '../../policy/quantities';
+import { printable } from '../../proxy/activity/printable';
+import { redactUrl } from '../../policy/sharing/redaction';
+import { formatDuration, formatSize } from '../../config/quantities';
 import type { EntryView, Explanation, Step, VariantView } from '../shapes';
 import { pathWith, useAction, useApi } from './api';
 import { Badge, Bar, Failure } from './parts';

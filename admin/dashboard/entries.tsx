@@ -1,6 +1,6 @@
 import type { JSX } from 'preact';
 import { useEffect, useState } from 'preact/hooks';
-import { formatDuration, formatSize } from '../../policy/quantities';
+import { formatDuration, formatSize } from '../../config/quantities';
 import type { EntryPage, EntrySummary } from '../shapes';
 import { pathWith, useApi } from './api';
 import { Badge, Card, count, Empty, Failure, Table, UrlLink } from './parts';

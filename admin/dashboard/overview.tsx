@@ -1,5 +1,5 @@
 import type { JSX } from 'preact';
-import { formatSize } from '../../policy/quantities';
+import { formatSize } from '../../config/quantities';
 import type { HistoryView, StatsView, TotalsView } from '../shapes';
 import { useApi } from './api';
 import { Chart } from './chart';

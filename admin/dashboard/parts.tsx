@@ -1,6 +1,6 @@
 import type { ComponentChildren, JSX } from 'preact';
-import { printable } from '../../policy/printable';
-import { redactUrl } from '../../policy/redaction';
+import { printable } from '../../proxy/activity/printable';
+import { redactUrl } from '../../policy/sharing/redaction';
 
 type Parent = { children?: ComponentChildren };
 

@@ -1,5 +1,5 @@
 import type { JSX } from 'preact';
-import { hostAndPort } from '../../policy/target';
+import { hostAndPort } from '../../http/target';
 import type { StatsView } from '../shapes';
 import { Card } from './parts';
 

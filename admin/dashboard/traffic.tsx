@@ -1,6 +1,6 @@
 import type { JSX } from 'preact';
 import { useEffect, useState } from 'preact/hooks';
-import { formatSize } from '../../policy/quantities';
+import { formatSize } from '../../config/quantities';
 import type { TrafficEvent } from '../../proxy/activity/event';
 import { Badge, Card, Empty, Table, UrlLink } from './parts';
 

@@ -1,5 +1,5 @@
 import type { JSX } from 'preact';
-import { formatSize } from '../../policy/quantities';
+import { formatSize } from '../../config/quantities';
 import type { TransferView } from '../shapes';
 import { useAction, useApi } from './api';
 import { Badge, Card, Empty, Failure, UrlLink } from './parts';

@@ -1,5 +1,5 @@
 import { Command, InvalidArgumentError, Option } from 'commander';
-import { parseSize } from '../../policy/quantities';
+import { parseSize } from '../../config/quantities';
 import { closeOpenScopes } from './scope';
 
 export interface CommonFlags {

@@ -1,4 +1,4 @@
-import { formatSize } from '../../policy/quantities';
+import { formatSize } from '../../config/quantities';
 import { benchmark, choiceOption, type CommonFlags, run, sizeOption } from '../harness/command';
 import { printTable, saveResults } from '../harness/results';
 import { times } from '../harness/units';

@@ -2,7 +2,7 @@ import { constants } from 'node:fs';
 import { type FileHandle, mkdir, open, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { crc32 } from 'node:zlib';
-import type { ByteRange } from '../../policy/range-set';
+import type { ByteRange } from '../../http/range-set';
 
 /** No segment crosses a multiple of this, and a complete body below it lives in the database. */
 export const BLOCK_SIZE = 256 * 1024;

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import type { Backlog } from '../../copier/contract';
-import { RangeSet } from '../../policy/range-set';
+import { RangeSet } from '../../http/range-set';
 import { BLOCK_SIZE, BodyFile, type Segment } from './body-file';
 
 /** How much may wait for the disk before the download has to. */

@@ -1,6 +1,6 @@
 import { rename, stat } from 'node:fs/promises';
 import { setTimeout as delay } from 'node:timers/promises';
-import { codeOf } from '../../policy/problem';
+import { codeOf } from '../../http/problem';
 import { Connection } from './connection';
 
 const PAGE_SIZE = 4096;

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { mkdir, readFile, rename, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { codeOf } from '../../policy/problem';
+import { codeOf } from '../../http/problem';
 
 const FORMAT_VERSION = 1;
 

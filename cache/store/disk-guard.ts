@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import type { Logger } from 'pino';
-import { messageOf } from '../../policy/problem';
+import { messageOf } from '../../http/problem';
 import type { Change } from './change-feed';
 import { isRuined, setAside } from './database';
 import { prepareDirectory, UnknownFormat } from './directory';

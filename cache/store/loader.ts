@@ -1,4 +1,4 @@
-import { BusyMap } from '../../policy/busy-map';
+import { BusyMap } from '../../collections/busy-map';
 import type { Entry } from '../entry';
 import { KEYS_PER_READ } from './read-entries';
 

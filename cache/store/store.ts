@@ -21,7 +21,7 @@ import { DiskGuard } from './disk-guard';
 import type { Usage } from './eviction';
 import { Loader } from './loader';
 import { MemoryTier } from './memory-tier';
-import { Upkeep } from './upkeep';
+import { Maintenance } from './maintenance';
 import type { Rewrite } from './write-entries';
 import { type Batch, WriteQueue } from './write-queue';
 
@@ -52,7 +52,7 @@ export class Store {
   traffic: Traffic | undefined;
   private readonly memory: MemoryTier;
   private readonly disk: DiskGuard;
-  private readonly upkeep: Upkeep;
+  private readonly maintenance: Maintenance;
   private readonly loader: Loader;
   private readonly queue = new WriteQueue();
   private readonly bodies: string;
@@ -74,10 +74,10 @@ export class Store {
       changed: (change) => this.apply(change),
       replaced: () => {
         this.forget({ all: true }, Infinity);
-        void this.upkeep.sweep();
+        void this.maintenance.sweep();
       },
     });
-    this.upkeep = new Upkeep(this.disk, {
+    this.maintenance = new Maintenance(this.disk, {
       maxSize: () => (settings().evicts ? settings().maxSize : Infinity),
       isInUse: (key) => this.traffic?.isInUse(key) ?? false,
       evicted: (keys) => this.apply({ rewritten: [...keys] }),
@@ -92,7 +92,7 @@ export class Store {
   static async open(settings: () => StoreSettings, clock: () => number, log: Logger): Promise<Store> {
     const store = new Store(settings, clock, log);
     await store.disk.open();
-    store.upkeep.start();
+    store.maintenance.start();
     return store;
   }
 
@@ -101,7 +101,7 @@ export class Store {
   }
 
   get counts(): { memoryBytes: number; memoryEntries: number; evictions: number } {
-    return { memoryBytes: this.memory.bytes, memoryEntries: this.memory.size, evictions: this.upkeep.evictions };
+    return { memoryBytes: this.memory.bytes, memoryEntries: this.memory.size, evictions: this.maintenance.evictions };
   }
 
   get accepts(): boolean {
@@ -128,7 +128,7 @@ export class Store {
   }
 
   countHit(key: string, variant: Variant): void {
-    variant.tally = this.upkeep.countHit(key, variant.tally);
+    variant.tally = this.maintenance.countHit(key, variant.tally);
   }
 
   add(key: string, variant: Variant): void {
@@ -224,11 +224,11 @@ export class Store {
   async flush(): Promise<void> {
     await Promise.all(this.chores);
     await this.write();
-    await this.upkeep.settle();
+    await this.maintenance.settle();
   }
 
   async close(): Promise<void> {
-    this.upkeep.stop();
+    this.maintenance.stop();
     await this.flush().catch(() => {});
     clearTimeout(this.writeTimer);
     await this.disk.close();
@@ -278,7 +278,7 @@ export class Store {
       for (const rewrite of rewrites) this.reconcile(rewrite);
       // A small write that still fits right after a failure does not show that the disk has room.
       if (this.disk.accepts && rewrites.some(({ before, after }) => after && !before)) this.disk.recovered();
-      this.upkeep.makeRoom(usage.bytes);
+      this.maintenance.makeRoom(usage.bytes);
     } catch (error) {
       const batch = this.beingWritten ?? this.queue.take();
       for (const key of batch.edits.keys()) this.memory.delete(key);

@@ -1,7 +1,7 @@
 import { X509Certificate } from 'node:crypto';
-import { printable } from '../../policy/printable';
+import { printable } from '../../proxy/activity/printable';
 import { Authority } from '../../proxy/tls/authority';
-import { type ConfigSources, loadSettings } from '../config';
+import { type ConfigSources, loadSettings } from '../../config/sources';
 
 /** `ngcache ca`: says where the certificate is and how to trust it. It changes no trust store. */
 export async function ca(sources: ConfigSources, options: { path?: boolean; json?: boolean }): Promise<void> {

@@ -1,15 +1,15 @@
 import { access } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { checkAdminSettings } from '../../admin/server';
-import { isSecret } from '../../policy/credentials';
-import { redactUrl } from '../../policy/redaction';
-import { hostAndPort } from '../../policy/target';
-import { loadRegime } from '../../proxy/regime';
-import type { Settings } from '../../proxy/settings/schema';
-import { ConfigError } from '../../proxy/settings/validate';
+import { isSecret } from '../../policy/sharing/credentials';
+import { redactUrl } from '../../policy/sharing/redaction';
+import { hostAndPort } from '../../http/target';
+import { loadConfig } from '../../proxy/loaded-config';
+import type { Settings } from '../../config/schema';
+import { ConfigError } from '../../config/validate';
 import { systemNetwork } from '../../proxy/upstream/network';
-import { configFile, type ConfigSources, loadSettings } from '../config';
-import { createLogger } from '../logger';
+import { configFile, type ConfigSources, loadSettings } from '../../config/sources';
+import { createLogger } from '../../server/logger';
 import { type JsonOption, print, warn } from '../output';
 
 const HIDDEN = '[hidden]';
@@ -19,7 +19,7 @@ export async function config(sources: ConfigSources, options: JsonOption): Promi
   const settings = await loadSettings(sources);
   checkAdminSettings(settings.admin);
   if (settings.log.file !== null) await checkLogDirectory(dirname(settings.log.file));
-  const { cache } = await loadRegime(settings, {
+  const { cache } = await loadConfig(settings, {
     log: await createLogger('warn', 'stderr'),
     clock: Date.now,
     network: systemNetwork,

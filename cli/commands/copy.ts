@@ -3,11 +3,11 @@ import { parseFieldLines } from '../../admin/http';
 import { clientFor } from '../../client/client';
 import { copy } from '../../client/copy';
 import type { CopyDestination, Precondition } from '../../client/types';
-import { redactUrl } from '../../policy/redaction';
-import { formatSize } from '../../policy/quantities';
-import { ConfigError } from '../../proxy/settings/validate';
-import { type ConfigSources, loadSettings } from '../config';
-import { createLogger } from '../logger';
+import { redactUrl } from '../../policy/sharing/redaction';
+import { formatSize } from '../../config/quantities';
+import { ConfigError } from '../../config/validate';
+import { type ConfigSources, loadSettings } from '../../config/sources';
+import { createLogger } from '../../server/logger';
 import { bar, type JsonOption, Progress, report, table, warn } from '../output';
 
 /** `gzip:post:URL` converts and posts. */

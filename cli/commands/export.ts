@@ -1,21 +1,21 @@
 import { open, rename, rm } from 'node:fs/promises';
 import { pipeline } from 'node:stream/promises';
 import { createGzip } from 'node:zlib';
-import { readBody } from '../../cache/bodies';
-import { BodyLost } from '../../cache/transfers';
+import { readBody } from '../../cache/downloads/bodies';
+import { BodyLost } from '../../cache/downloads/downloads';
 import type { Variant } from '../../cache/variant';
-import { redactUrl } from '../../policy/redaction';
-import { messageOf } from '../../policy/problem';
-import { formatSize } from '../../policy/quantities';
-import { Ruling } from '../../policy/ruling';
+import { redactUrl } from '../../policy/sharing/redaction';
+import { messageOf } from '../../http/problem';
+import { formatSize } from '../../config/quantities';
+import { Ruling } from '../../policy/rules/ruling';
 import { isEveryones } from '../../policy/sharing/audience';
-import { parseTarget } from '../../policy/target';
+import { parseTarget } from '../../http/target';
 import type { Engine } from '../../proxy/engine';
 import { withStore } from '../api';
-import { Tally } from '../archive/tally';
-import { exchangeRecords, infoRecord, type WarcRecord } from '../archive/warc-writer';
-import type { ConfigSources } from '../config';
-import { everyEntry } from '../every-entry';
+import { Tally } from '../archive-tally';
+import { exchangeRecords, infoRecord, type WarcRecord } from '../../cache/archive/warc-writer';
+import type { ConfigSources } from '../../config/sources';
+import { everyEntry } from '../../cache/store/every-entry';
 import { type JsonOption, Progress, report } from '../output';
 
 type Filter = Parameters<typeof everyEntry>[1];
@@ -36,7 +36,7 @@ export async function exportCache(sources: ConfigSources, path: string, options:
 }
 
 async function write(
-  { cache, clock, regime }: Engine,
+  { cache, clock, config }: Engine,
   filter: Filter,
   path: string,
   compresses: boolean,
@@ -61,7 +61,7 @@ async function write(
     for await (const { key, variants } of everyEntry(cache.store, filter)) {
       for (const variant of variants.toReversed()) {
         const start = length;
-        let skipped = reasonToLeaveOut(key, variant, regime.rulebook.route('GET', parseTarget(key)).ruling);
+        let skipped = reasonToLeaveOut(key, variant, config.rulebook.route('GET', parseTarget(key)).ruling);
         try {
           for (const record of skipped ? [] : exchangeRecords(key, variant, readBody(cache, variant)))
             await add(record);

@@ -2,23 +2,23 @@ import { open } from 'node:fs/promises';
 import { pipeline, type Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { createGunzip } from 'node:zlib';
-import { storeBody } from '../../cache/bodies';
-import { refusalToStore } from '../../cache/intake';
+import { storeBody } from '../../cache/downloads/bodies';
+import { refusalToStore } from '../../cache/downloads/admission';
 import { select } from '../../cache/selection';
-import { isCredential } from '../../policy/credentials';
-import { messageOf, Problem } from '../../policy/problem';
-import { RequestHead } from '../../policy/request';
-import { ResponseHead } from '../../policy/response';
-import { typedTarget } from '../../policy/target';
+import { isCredential } from '../../policy/sharing/credentials';
+import { messageOf, Problem } from '../../http/problem';
+import { RequestHead } from '../../policy/caching/request';
+import { ResponseHead } from '../../policy/caching/response';
+import { typedTarget } from '../../http/target';
 import type { Engine } from '../../proxy/engine';
-import { decodeText } from '../../proxy/settings/text-file';
-import { ConfigError } from '../../proxy/settings/validate';
+import { decodeText } from '../../config/text-file';
+import { ConfigError } from '../../config/validate';
 import { withStore } from '../api';
-import type { Capture, Skipped } from '../archive/capture';
-import { readHar } from '../archive/har-reader';
-import { Tally } from '../archive/tally';
-import { BadRecord, readWarc } from '../archive/warc-reader';
-import type { ConfigSources } from '../config';
+import type { Capture, Skipped } from '../../cache/archive/capture';
+import { readHar } from '../../cache/archive/har-reader';
+import { Tally } from '../archive-tally';
+import { BadRecord, readWarc } from '../../cache/archive/warc-reader';
+import type { ConfigSources } from '../../config/sources';
 import { type JsonOption, Progress, report, warn } from '../output';
 
 /** A HAR file is one JSON document, which has to fit in a string. */
@@ -33,7 +33,7 @@ export async function importCache(sources: ConfigSources, path: string, options:
   const tally = new Tally();
   const progress = new Progress();
   await withStore(sources, true, async (engine) => {
-    const { importSize, headSize } = engine.regime.settings.limits;
+    const { importSize, headSize } = engine.config.settings.limits;
     try {
       const { buffer: magic } = await file.read(Buffer.alloc(2), 0, 2, 0);
       const raw = file.createReadStream({ start: 0 });

@@ -1,14 +1,14 @@
 import { createInterface } from 'node:readline';
 import { pipeline } from 'node:stream/promises';
 import type { EntryPage, EntrySummary, EntryView, Explanation, StatsView, Step, VariantView } from '../../admin/shapes';
-import { formatDuration, formatSize } from '../../policy/quantities';
-import { redactUrl } from '../../policy/redaction';
-import { hostAndPort } from '../../policy/target';
+import { formatDuration, formatSize } from '../../config/quantities';
+import { redactUrl } from '../../policy/sharing/redaction';
+import { hostAndPort } from '../../http/target';
 import type { TrafficEvent } from '../../proxy/activity/event';
-import { ConfigError } from '../../proxy/settings/validate';
+import { ConfigError } from '../../config/validate';
 import { findProxy, operationsOf, type Query, withApi, withStore } from '../api';
-import { type ConfigSources, loadSettings } from '../config';
-import { trafficLine } from '../logger';
+import { type ConfigSources, loadSettings } from '../../config/sources';
+import { trafficLine } from '../../server/logger';
 import { counted, type JsonOption, prefixHint, print, report, table, warn } from '../output';
 
 const NOT_RUNNING = 3;

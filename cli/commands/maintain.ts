@@ -1,10 +1,10 @@
-import { BodyLost } from '../../cache/transfers';
-import { readBody } from '../../cache/bodies';
-import { formatSize } from '../../policy/quantities';
-import { ConfigError } from '../../proxy/settings/validate';
+import { BodyLost } from '../../cache/downloads/downloads';
+import { readBody } from '../../cache/downloads/bodies';
+import { formatSize } from '../../config/quantities';
+import { ConfigError } from '../../config/validate';
 import { type Query, withApi, withStore } from '../api';
-import type { ConfigSources } from '../config';
-import { everyEntry } from '../every-entry';
+import type { ConfigSources } from '../../config/sources';
+import { everyEntry } from '../../cache/store/every-entry';
 import { counted, type JsonOption, prefixHint, Progress, report } from '../output';
 
 /** `ngcache purge` */

@@ -3,14 +3,14 @@ import { constants, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import spawn from 'cross-spawn';
 import { PRESET_NAMES } from '../../policy/presets';
-import { codeOf } from '../../policy/problem';
-import { formatSize } from '../../policy/quantities';
+import { codeOf } from '../../http/problem';
+import { formatSize } from '../../config/quantities';
 import type { Stats } from '../../proxy/activity/stats';
-import type { Settings } from '../../proxy/settings/schema';
-import { type ConfigSources, loadSettings } from '../config';
-import { aptConfigFor, environmentFor, inheritedFrom } from '../environment';
-import { startInstance } from '../instance';
-import { createLogger } from '../logger';
+import type { Settings } from '../../config/schema';
+import { type ConfigSources, loadSettings } from '../../config/sources';
+import { aptConfigFor, environmentFor, inheritedFrom } from '../run/environment';
+import { startInstance } from '../../server/instance';
+import { createLogger } from '../../server/logger';
 import { warn } from '../output';
 
 const PASSED_ON: NodeJS.Signals[] =
@@ -29,10 +29,10 @@ export async function run(sources: ConfigSources, command: string, args: string[
   try {
     scratch = await mkdtemp(join(tmpdir(), 'ngcache-run-'));
     const [bundle, aptConfig] = [join(scratch, 'roots.pem'), join(scratch, 'apt.conf')];
-    const { certificate } = await instance.engine.regime.interception.authority();
+    const { certificate } = await instance.engine.config.interception.authority();
     // apt downloads as another user, and a list of roots is no secret.
     await chmod(scratch, 0o711);
-    await writeFile(bundle, [certificate, ...instance.engine.regime.route.roots!].join('\n'));
+    await writeFile(bundle, [certificate, ...instance.engine.config.route.roots!].join('\n'));
     await chmod(bundle, 0o644);
     await writeFile(aptConfig, await aptConfigFor(process.env, bundle), { mode: 0o600 });
     ending = await runToEnd(command, args, environmentFor(process.env, instance.url, bundle, aptConfig));

@@ -1,14 +1,14 @@
 import { availableParallelism } from 'node:os';
 import { setTimeout as delay } from 'node:timers/promises';
-import { printable } from '../../policy/printable';
-import { messageOf } from '../../policy/problem';
-import { formatSize } from '../../policy/quantities';
-import { WorkerPool } from '../cluster/primary';
-import { type ConfigSources, loadSettings } from '../config';
-import { exit, exitAfterLog } from '../exit';
-import { type Instance, startInstance } from '../instance';
-import { createLogger } from '../logger';
-import { onSignal } from '../signals';
+import { printable } from '../../proxy/activity/printable';
+import { messageOf } from '../../http/problem';
+import { formatSize } from '../../config/quantities';
+import { WorkerPool } from '../../server/workers/primary';
+import { type ConfigSources, loadSettings } from '../../config/sources';
+import { exit, exitAfterLog } from '../../server/exit';
+import { type Instance, startInstance } from '../../server/instance';
+import { createLogger } from '../../server/logger';
+import { onSignal } from '../../server/signals';
 
 /** How long a start may go on after a signal to stop, in milliseconds. It may be waiting for another host. */
 const START_GRACE = 3000;
@@ -26,7 +26,7 @@ export async function serve(sources: ConfigSources): Promise<void> {
     if (!instance) return await exit();
     announce(instance);
     instance.engine.log.info({ signal: await stopped }, 'Stopping; transfers in progress may finish');
-    logWait = instance.engine.regime.settings.timeouts.shutdown;
+    logWait = instance.engine.config.settings.timeouts.shutdown;
     await instance.close();
   } finally {
     void exitAfterLog(logWait);
@@ -66,7 +66,7 @@ function untilStopped(onHangUp: () => void): Promise<string> {
 }
 
 function announce({ url, adminUrl, engine }: Instance): void {
-  const { dir, maxSize } = engine.regime.cache;
+  const { dir, maxSize } = engine.config.cache;
   const { hostname, port } = new URL(url);
   const curl = `curl -x ${url} http://example.com/`;
   const browser = `set the HTTP and HTTPS proxy to ${hostname}, port ${port || 80}`;

@@ -1,13 +1,13 @@
 import { buffer } from 'node:stream/consumers';
 import type { Fetched } from '../../admin/shapes';
-import { redactUrl } from '../../policy/redaction';
-import { messageOf } from '../../policy/problem';
-import { formatSize } from '../../policy/quantities';
-import { typedTarget } from '../../policy/target';
-import { decodeText, type Line, meaningfulLines, readTextFile } from '../../proxy/settings/text-file';
-import { ConfigError } from '../../proxy/settings/validate';
+import { redactUrl } from '../../policy/sharing/redaction';
+import { messageOf } from '../../http/problem';
+import { formatSize } from '../../config/quantities';
+import { typedTarget } from '../../http/target';
+import { decodeText, type Line, meaningfulLines, readTextFile } from '../../config/text-file';
+import { ConfigError } from '../../config/validate';
 import { type Api, withApi } from '../api';
-import type { ConfigSources } from '../config';
+import type { ConfigSources } from '../../config/sources';
 import { bar, counted, type JsonOption, print, Progress, report } from '../output';
 
 const MOST_REDIRECTS = 10;

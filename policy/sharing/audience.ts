@@ -1,9 +1,9 @@
-import { listedCredentials } from '../credentials';
-import type { Fields } from '../fields';
-import { type PolicyRequest, requestCredentials } from '../request';
-import type { ResponseHead } from '../response';
-import type { Ruling } from '../ruling';
-import type { Audience, StoredResponse, Terms } from '../stored';
+import { listedCredentials } from './credentials';
+import type { Fields } from '../../http/fields';
+import { type PolicyRequest, requestCredentials } from '../caching/request';
+import type { ResponseHead } from '../caching/response';
+import type { Ruling } from '../rules/ruling';
+import type { Audience, StoredResponse, Terms } from '../caching/stored';
 
 // Who may have a stored response is decided here and nowhere else. docs/security.md states the rule.
 

@@ -1,9 +1,9 @@
-import { strongMatch } from '../entity-tag';
-import type { Fields } from '../fields';
-import type { PolicyRequest } from '../request';
-import type { ResponseHead } from '../response';
-import type { StoredResponse } from '../stored';
-import { contradicts, isSameResource, validatingFields } from '../validation';
+import { strongMatch } from '../../http/entity-tag';
+import type { Fields } from '../../http/fields';
+import type { PolicyRequest } from '../caching/request';
+import type { ResponseHead } from '../caching/response';
+import type { StoredResponse } from '../caching/stored';
+import { contradicts, isSameResource, validatingFields } from '../caching/validation';
 import { hasHad, mayHave, needsEvidence } from './audience';
 
 /**

@@ -1,11 +1,11 @@
 import { isIP } from 'node:net';
 import type { Reach } from '../../cache/contract';
-import { BoundedMap } from '../../policy/bounded-map';
-import { Problem } from '../../policy/problem';
-import { hostAndPort, type Origin } from '../../policy/target';
-import type { Settings } from '../settings/schema';
-import { isLocalhostName, zoneOf } from './addresses';
-import { HostList } from './host-list';
+import { BoundedMap } from '../../collections/bounded-map';
+import { Problem } from '../../http/problem';
+import { hostAndPort, type Origin } from '../../http/target';
+import type { Settings } from '../../config/schema';
+import { isLocalhostName, zoneOf } from '../../http/addresses';
+import { HostList } from '../../config/host-list';
 
 let reachesMade = 0;
 

@@ -1,8 +1,8 @@
 import { createHash, timingSafeEqual } from 'node:crypto';
 import apacheMd5 from 'apache-md5';
 import { compare } from 'bcryptjs';
-import { meaningfulLines, readTextFile } from '../settings/text-file';
-import { ConfigError } from '../settings/validate';
+import { meaningfulLines, readTextFile } from '../../config/text-file';
+import { ConfigError } from '../../config/validate';
 
 type Verify = (password: string, hash: string) => boolean | Promise<boolean>;
 

@@ -1,9 +1,9 @@
 import type { Decision } from '../../policy/decision';
-import { printable } from '../../policy/printable';
-import { messageOf } from '../../policy/problem';
+import { printable } from './printable';
+import { messageOf } from '../../http/problem';
 import type { Engine } from '../engine';
 import type { Exchange } from '../exchange';
-import { ConfigError } from '../settings/validate';
+import { ConfigError } from '../../config/validate';
 import { eventOf, shownUrl } from './event';
 import { type LogStream, openLogFile, streamOf, writeLog } from './log-stream';
 
@@ -31,7 +31,7 @@ export class AccessLog {
   private timer: NodeJS.Timeout | undefined;
 
   constructor(private readonly engine: Engine) {
-    this.open(engine.regime.settings.log.file);
+    this.open(engine.config.settings.log.file);
     engine.observers.add((exchange) => this.add(exchange));
   }
 
@@ -54,8 +54,8 @@ export class AccessLog {
   }
 
   private add(exchange: Exchange): void {
-    const { regime, log, clock } = this.engine;
-    const { access, format } = regime.settings.log;
+    const { config, log, clock } = this.engine;
+    const { access, format } = config.settings.log;
     if (!access || (!this.file && log.levelVal > log.levels.values.info!)) return;
     // Each write costs a trip to another thread, so under load lines are gathered for a moment.
     if (this.lines === '') this.timer = setTimeout(() => this.flush(), FLUSH_AFTER);
@@ -64,9 +64,9 @@ export class AccessLog {
 
   private flush(): void {
     clearTimeout(this.timer);
-    const { log, regime } = this.engine;
+    const { log, config } = this.engine;
     if (this.lines === '') return;
-    if (!this.file && regime.settings.log.format === 'squid') writeLog(process.stdout, this.lines);
+    if (!this.file && config.settings.log.format === 'squid') writeLog(process.stdout, this.lines);
     else (this.file ?? streamOf(log)).write(this.lines);
     this.lines = '';
   }
@@ -77,13 +77,13 @@ const last = { now: 0, client: '', start: '', status: 0, bytes: 0, ms: 0, end: '
 
 /** pino's own format. A plain hit is spelled out, because serialising an object would add half to its cost. */
 function jsonLine(exchange: Exchange, now: number): string {
-  const { request, decision, bytes, arrival } = exchange;
+  const { request, decision, bytes, incoming } = exchange;
   const url =
     request && decision.reason === 'fresh' && !exchange.isCut && !exchange.failure ? request.target.url : undefined;
   if (url === undefined || request!.method !== 'GET' || request!.client.user !== undefined || NEEDS_CARE.test(url)) {
     return `{"level":30,"time":${now},${printable(JSON.stringify(eventOf(exchange, now)).slice(1, -1))},"msg":"request"}\n`;
   }
-  const { address: client } = arrival.peer;
+  const { address: client } = incoming.peer;
   const { status } = exchange.response!;
   const ms = Math.max(0, now - exchange.startedAt);
   if (now !== last.now || client !== last.client) {
@@ -108,7 +108,7 @@ function flat(text: string): string {
 
 /** Squid's native format: time, elapsed, client, code/status, bytes, method, URL, user, hierarchy/peer, type. */
 function squidLine(exchange: Exchange, now: number): string {
-  const { arrival, decision, response, bytes } = exchange;
+  const { incoming, decision, response, bytes } = exchange;
   const word = (text: string | undefined): string =>
     text?.replace(/[^\x21-\x7e]/gu, (character) =>
       Buffer.from(character).toString('hex').toUpperCase().replace(/../g, '%$&'),
@@ -118,10 +118,10 @@ function squidLine(exchange: Exchange, now: number): string {
   return `${[
     (now / 1000).toFixed(3),
     String(Math.max(0, now - exchange.startedAt)).padStart(6),
-    arrival.peer.address,
+    incoming.peer.address,
     `${code}${exchange.isCut ? '_ABORTED' : ''}/${String(response?.status ?? 0).padStart(3, '0')}`,
     bytes,
-    word(arrival.method),
+    word(incoming.method),
     word(shownUrl(exchange)),
     word(exchange.client?.user),
     address === undefined ? 'HIER_NONE/-' : address === '' ? 'DEFAULT_PARENT/-' : `HIER_DIRECT/${address}`,

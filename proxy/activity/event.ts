@@ -1,4 +1,4 @@
-import { redactUrl } from '../../policy/redaction';
+import { redactUrl } from '../../policy/sharing/redaction';
 import type { Decision } from '../../policy/decision';
 import type { Exchange } from '../exchange';
 
@@ -21,11 +21,11 @@ export interface TrafficEvent {
 }
 
 export function eventOf(exchange: Exchange, now: number): TrafficEvent {
-  const { arrival, decision } = exchange;
+  const { incoming, decision } = exchange;
   return {
-    client: arrival.peer.address,
+    client: incoming.peer.address,
     user: exchange.client?.user,
-    method: arrival.method,
+    method: incoming.method,
     url: shownUrl(exchange),
     status: exchange.response?.status ?? 0,
     bytes: exchange.bytes,
@@ -43,8 +43,8 @@ export function failureOf({ failure }: Exchange): string | undefined {
   return failure && `${failure.type}: ${withoutSecrets(failure.message.slice(0, 1000))}`;
 }
 
-export function shownUrl({ request, arrival }: Exchange): string {
-  return request ? redactUrl(request.target.url) : withoutSecrets(arrival.target.slice(0, 2000));
+export function shownUrl({ request, incoming }: Exchange): string {
+  return request ? redactUrl(request.target.url) : withoutSecrets(incoming.target.slice(0, 2000));
 }
 
 /** For text that may quote a URL which was never checked. */

@@ -1,6 +1,6 @@
 import { readFile, rename, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { fingerprint, isCredential } from '../../policy/credentials';
+import { fingerprint, isCredential } from '../../policy/sharing/credentials';
 import type { Decision } from '../../policy/decision';
 import type { Exchange } from '../exchange';
 import { failureOf } from './event';

@@ -1,10 +1,10 @@
 import type { Client, Reply } from '../../cache/contract';
 import { type Flow, NO_FLOW } from '../../copier/contract';
-import type { Fields } from '../../policy/fields';
-import { Problem } from '../../policy/problem';
-import { RequestHead } from '../../policy/request';
-import type { ResponseHead } from '../../policy/response';
-import { type Target, typedTarget } from '../../policy/target';
+import type { Fields } from '../../http/fields';
+import { Problem } from '../../http/problem';
+import { RequestHead } from '../../policy/caching/request';
+import type { ResponseHead } from '../../policy/caching/response';
+import { type Target, typedTarget } from '../../http/target';
 import type { Exchange } from '../exchange';
 import { ForwardingReply } from '../forwarding-reply';
 import type { CompiledFilter } from './registry';
@@ -27,7 +27,7 @@ export async function runFilters(
   head: RequestHead,
 ): Promise<Filtered | undefined> {
   const ordered = filters.toSorted((a, b) => (a.filter.order ?? 0) - (b.filter.order ?? 0));
-  const { method } = exchange.arrival;
+  const { method } = exchange.incoming;
   const headers = headersOf(head.fields);
   const request: FilterRequest = { method, url: target.url, headers, client: { address, user } };
   try {
@@ -131,7 +131,7 @@ function isResponse(value: unknown): value is Response {
 
 function answerWith(response: Response, exchange: Exchange): void {
   exchange.decide({ result: 'local', reason: 'generated' });
-  sendResponse(response, exchange.arrival.method, exchange, exchange.startedAt);
+  sendResponse(response, exchange.incoming.method, exchange, exchange.startedAt);
 }
 
 /** What was thrown goes to the log, not to the client. */

@@ -1,8 +1,8 @@
 import { existsSync } from 'node:fs';
 import { pathToFileURL } from 'node:url';
-import { messageOf } from '../../policy/problem';
-import { urlPattern } from '../../policy/url-pattern';
-import { ConfigError } from '../settings/validate';
+import { messageOf } from '../../http/problem';
+import { urlPattern } from '../../policy/rules/url-pattern';
+import { ConfigError } from '../../config/validate';
 import type { Filter, FilterHost, Plugin } from './types';
 
 export interface CompiledFilter {

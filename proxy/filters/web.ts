@@ -1,8 +1,8 @@
 import { STATUS_CODES } from 'node:http';
 import { Readable } from 'node:stream';
 import type { Sink } from '../../copier/contract';
-import { FIELD_VALUE, Fields } from '../../policy/fields';
-import { hasContent, ResponseHead } from '../../policy/response';
+import { FIELD_VALUE, Fields } from '../../http/fields';
+import { hasContent, ResponseHead } from '../../policy/caching/response';
 
 /** These describe a body that a filter does not change. */
 const FRAMING = ['content-length', 'content-range', 'content-encoding'];

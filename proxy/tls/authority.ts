@@ -3,11 +3,11 @@ import { existsSync } from 'node:fs';
 import { chmod, link, mkdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { createSecureContext, type SecureContext } from 'node:tls';
-import { BoundedMap } from '../../policy/bounded-map';
-import { codeOf, messageOf } from '../../policy/problem';
-import type { Settings } from '../settings/schema';
-import { readTextFile } from '../settings/text-file';
-import { ConfigError, userDirectory } from '../settings/validate';
+import { BoundedMap } from '../../collections/bounded-map';
+import { codeOf, messageOf } from '../../http/problem';
+import type { Settings } from '../../config/schema';
+import { readTextFile } from '../../config/text-file';
+import { ConfigError, userDirectory } from '../../config/validate';
 import { certificatesIn } from '../upstream/route';
 import { authorityCertificate, canSign, leafCertificate, newKey } from './certificates';
 

@@ -1,6 +1,6 @@
-import type { Origin } from '../../policy/target';
-import { HostList } from '../access/host-list';
-import type { Settings } from '../settings/schema';
+import type { Origin } from '../../http/target';
+import { HostList } from '../../config/host-list';
+import type { Settings } from '../../config/schema';
 import type { Authority } from './authority';
 
 /** The `https` settings, ready to use. */

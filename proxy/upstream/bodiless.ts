@@ -1,8 +1,8 @@
 import type { Dispatcher } from 'undici';
 import type { Clock } from '../../cache/contract';
 import type { Flow, Sink } from '../../copier/contract';
-import { Fields, trimSpace } from '../../policy/fields';
-import { codeOf, messageOf } from '../../policy/problem';
+import { Fields, trimSpace } from '../../http/fields';
+import { codeOf, messageOf } from '../../http/problem';
 import { describeFailure } from './failures';
 import type { Borrower, Connection, Pool } from './pool';
 import { incoming, type Outgoing } from './wire';

@@ -4,12 +4,12 @@ import { isIP, type OnReadOpts, type Socket } from 'node:net';
 import { networkInterfaces } from 'node:os';
 import tls from 'node:tls';
 import type { Reach } from '../../cache/contract';
-import { BoundedMap } from '../../policy/bounded-map';
-import { codeOf, messageOf, Problem } from '../../policy/problem';
-import { hostAndPort, type Origin } from '../../policy/target';
-import { isLocalhostName, parseAddress, zoneOf } from '../access/addresses';
-import type { Regime } from '../regime';
-import type { ListenAddress } from '../settings/values';
+import { BoundedMap } from '../../collections/bounded-map';
+import { codeOf, messageOf, Problem } from '../../http/problem';
+import { hostAndPort, type Origin } from '../../http/target';
+import { isLocalhostName, parseAddress, zoneOf } from '../../http/addresses';
+import type { LoadedConfig } from '../loaded-config';
+import type { ListenAddress } from '../../config/values';
 import { describeFailure } from './failures';
 import { connectToAny, type Network } from './network';
 import type { Parent } from './route';
@@ -41,12 +41,12 @@ export class Dialer {
 
   constructor(
     private readonly network: Network,
-    private readonly regime: () => Regime,
+    private readonly config: () => LoadedConfig,
   ) {}
 
   /** Rejects with a Problem. `via` is the Via field for a CONNECT to the parent; `onread` is for a direct tunnel. */
   async dial(origin: Origin, reach: Reach, purpose: Purpose, via: string, onread?: OnReadOpts): Promise<Link> {
-    const { settings, route } = this.regime();
+    const { settings, route } = this.config();
     const name = hostAndPort(origin.host, origin.port);
     if (this.isClosed) throw closing();
     if (settings.cache.offline) throw offline(name);
@@ -173,7 +173,7 @@ export class Dialer {
       socket: plain,
       host,
       servername: isIP(host) ? undefined : host.replace(/\.$/, ''),
-      secureContext: this.regime().route.secureContext,
+      secureContext: this.config().route.secureContext,
       ALPNProtocols: ['http/1.1'],
       // Stated, so that NODE_TLS_REJECT_UNAUTHORIZED cannot switch it off.
       rejectUnauthorized: true,

@@ -1,5 +1,5 @@
-import { codeOf, messageOf, Problem, type ProblemType } from '../../policy/problem';
-import { hostAndPort, type Origin } from '../../policy/target';
+import { codeOf, messageOf, Problem, type ProblemType } from '../../http/problem';
+import { hostAndPort, type Origin } from '../../http/target';
 
 const KNOWN: Record<string, [ProblemType, string]> = {
   ECONNREFUSED: ['connection_refused', 'refused the connection'],

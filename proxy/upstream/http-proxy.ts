@@ -4,7 +4,7 @@ import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 import util from 'node:util';
 import type HttpProxy from 'http-proxy';
-import { Fields } from '../../policy/fields';
+import { Fields } from '../../http/fields';
 import type { Link } from './dialer';
 import type { Outgoing } from './wire';
 

@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import { Client } from 'undici';
-import { Problem } from '../../policy/problem';
-import type { Regime } from '../regime';
+import { Problem } from '../../http/problem';
+import type { LoadedConfig } from '../loaded-config';
 import type { Dialer } from './dialer';
 import { type Outgoing, poolNameOf } from './wire';
 
@@ -42,7 +42,7 @@ export class Pool {
 
   constructor(
     private readonly dialer: Dialer,
-    private readonly regime: () => Regime,
+    private readonly config: () => LoadedConfig,
   ) {}
 
   lend(borrower: Borrower): void {
@@ -50,7 +50,7 @@ export class Pool {
     const key = poolNameOf(borrower.outgoing.request);
     let line = this.lines.get(key);
     if (!line) this.lines.set(key, (line = { key, idle: [], waiting: [], busy: 0 }));
-    const { limits, timeouts } = this.regime().settings;
+    const { limits, timeouts } = this.config().settings;
     if (line.busy < limits.originConnections) return this.serve(line, borrower);
 
     const { waiting } = line;
@@ -110,7 +110,7 @@ export class Pool {
   }
 
   private adopt(line: Line, socket: Socket, address: string, origin: string): Connection {
-    const { limits, timeouts } = this.regime().settings;
+    const { limits, timeouts } = this.config().settings;
     let isFirst = true;
     const client = new Client(origin, {
       connect(_, connected) {

@@ -1,9 +1,9 @@
 import type { OriginRequest, Upstream } from '../../cache/contract';
 import { type Flow, NO_FLOW, type Sink } from '../../copier/contract';
-import { Problem } from '../../policy/problem';
-import { afterRedirects, type Hop } from '../../policy/redirected';
-import { isRedirect, type ResponseHead } from '../../policy/response';
-import { resolveTarget, type Target } from '../../policy/target';
+import { Problem } from '../../http/problem';
+import { afterRedirects, type Hop } from '../../policy/caching/redirected';
+import { isRedirect, type ResponseHead } from '../../policy/caching/response';
+import { resolveTarget, type Target } from '../../http/target';
 
 const MOST_REDIRECTS = 10;
 /** All that another origin gets of a request: any other field could be a credential by a name that we do not know. */

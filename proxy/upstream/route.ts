@@ -2,11 +2,11 @@ import { X509Certificate } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
 import { unescape } from 'node:querystring';
 import tls from 'node:tls';
-import { type Origin, parseOrigin } from '../../policy/target';
-import { HostList } from '../access/host-list';
-import type { Settings } from '../settings/schema';
-import { readTextFile } from '../settings/text-file';
-import { ConfigError } from '../settings/validate';
+import { type Origin, parseOrigin } from '../../http/target';
+import { HostList } from '../../config/host-list';
+import type { Settings } from '../../config/schema';
+import { readTextFile } from '../../config/text-file';
+import { ConfigError } from '../../config/validate';
 
 export interface Parent {
   readonly origin: Origin;

@@ -1,7 +1,7 @@
 import type { Clock, OriginRequest, Upstream } from '../../cache/contract';
 import { NO_FLOW, type Sink } from '../../copier/contract';
-import { BoundedMap } from '../../policy/bounded-map';
-import type { Regime } from '../regime';
+import { BoundedMap } from '../../collections/bounded-map';
+import type { LoadedConfig } from '../loaded-config';
 import { BodilessRequest } from './bodiless';
 import { type Dialer, offline } from './dialer';
 import { HttpProxyRelay } from './http-proxy';
@@ -20,15 +20,15 @@ export class Transport implements Upstream {
 
   constructor(
     private readonly dialer: Dialer,
-    private readonly regime: () => Regime,
+    private readonly config: () => LoadedConfig,
     private readonly clock: Clock,
   ) {
-    this.pool = new Pool(dialer, regime);
+    this.pool = new Pool(dialer, config);
   }
 
   send(request: OriginRequest, sink: Sink): void {
     const { origin } = request.target;
-    const { route, settings } = this.regime();
+    const { route, settings } = this.config();
     // The dialer refuses too, but a pooled connection would not ask it.
     if (settings.cache.offline) {
       sink.start(NO_FLOW);
@@ -53,6 +53,6 @@ export class Transport implements Upstream {
 
   private relayed(wire: Outgoing, sink: Sink, onUpgrade?: OnUpgrade): RelayedRequest {
     const { relay, dialer, clock } = this;
-    return new RelayedRequest({ relay, dialer, clock, settings: this.regime().settings }, wire, sink, onUpgrade);
+    return new RelayedRequest({ relay, dialer, clock, settings: this.config().settings }, wire, sink, onUpgrade);
   }
 }

@@ -1,10 +1,10 @@
 import { randomBytes, randomUUID } from 'node:crypto';
 import type { Client, OriginRequest } from '../../cache/contract';
 import { CACHE_NAME } from '../../policy/decision';
-import { Fields } from '../../policy/fields';
-import { formatHttpDate } from '../../policy/http-date';
-import { Problem } from '../../policy/problem';
-import { ResponseHead } from '../../policy/response';
+import { Fields } from '../../http/fields';
+import { formatHttpDate } from '../../http/date';
+import { Problem } from '../../http/problem';
+import { ResponseHead } from '../../policy/caching/response';
 import { parentRefusal } from './dialer';
 import type { Parent } from './route';
 

@@ -1,8 +1,8 @@
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { pino } from 'pino';
-import { startInstance } from '../../cli/instance';
-import { validateSettings } from '../../proxy/settings/validate';
+import { startInstance } from '../../server/instance';
+import { validateSettings } from '../../config/validate';
 import { afterTest, temporaryDirectory } from './cleanup';
 import { adminOf, clientOf, rawConnection } from './client';
 import { startOrigin } from './origin';
@@ -63,7 +63,7 @@ export async function scene(config = {}, { network, origin: given, clock: shared
       return instance.url;
     },
     directory,
-    cacheDirectory: instance.engine.regime.cache.dir,
+    cacheDirectory: instance.engine.config.cache.dir,
     caFile: join(directory, 'ca/ca.pem'),
     reload: (changes) => instance.reload(settingsFor(directory, { ...config, ...changes })),
     bodyFiles: () => bodyFilesIn(proxy.cacheDirectory),

@@ -1,0 +1,150 @@
+import type { Download } from '../cache/downloads/download';
+import { redactUrl } from '../policy/sharing/redaction';
+import { Problem } from '../http/problem';
+import { eventOf, type TrafficEvent } from '../proxy/activity/event';
+import type { Cost, HostTotals, Stats } from '../proxy/activity/stats';
+import type { Trace } from '../proxy/activity/traces';
+import type { Engine } from '../proxy/engine';
+import type { Exchange } from '../proxy/exchange';
+import type { TransferView } from './shapes';
+
+/** More live events than this between two polls are left out: nobody can read them, and the log has them all. */
+const MOST_EVENTS = 1000;
+/** Events stop being gathered when nobody has asked for this long, in milliseconds. */
+const WATCH_FOR = 3000;
+
+/** The counters of one process. Those of several add up. */
+export interface Counters extends Pick<Stats, 'byResult' | 'saved' | 'byReason' | 'prefetch'> {
+  readonly fleet: { imported: number; published: number };
+  readonly originRequests: number;
+  readonly evictions: number;
+  readonly cpuSeconds: number;
+}
+
+/** The present state of one process. */
+export interface Gauges {
+  /** 1 if it accepts clients. */
+  readonly listeners: number;
+  readonly connections: number;
+  readonly memoryEntries: number;
+  readonly memoryBytes: number;
+  readonly residentBytes: number;
+  readonly transfers: number;
+}
+
+export interface Snapshot {
+  readonly counters: Counters;
+  readonly gauges: Gauges;
+  readonly storeFailure: string | undefined;
+  readonly redisFailure: string | undefined;
+}
+
+export type TransferAction = 'pause' | 'resume' | 'cancel';
+
+/** What the admin API asks of each process that serves traffic. Arguments and results survive JSON. */
+export class LocalProcess {
+  private events: TrafficEvent[] = [];
+  private watchedUntil = 0;
+
+  constructor(
+    private readonly engine: Engine,
+    private readonly front: () => Pick<Gauges, 'listeners' | 'connections'> = () => ({ listeners: 0, connections: 0 }),
+  ) {}
+
+  /** Resolves when the store holds everything that clients have finished receiving. */
+  async settle(): Promise<void> {
+    // A store that cannot be written can often still be read.
+    await this.engine.cache.settle().catch(() => {});
+  }
+
+  snapshot(): Snapshot {
+    const { stats, transport, cache } = this.engine;
+    const { evictions, ...memory } = cache.store.counts;
+    const { user, system } = process.cpuUsage();
+    stats.beforeReading?.();
+    const { byResult, saved, byReason, prefetch } = stats;
+    return {
+      counters: {
+        byResult,
+        saved,
+        byReason,
+        prefetch,
+        fleet: cache.fleet?.counts ?? { imported: 0, published: 0 },
+        originRequests: transport.requestsSent,
+        evictions,
+        cpuSeconds: (user + system) / 1e6,
+      },
+      gauges: {
+        ...memory,
+        ...this.front(),
+        residentBytes: process.memoryUsage.rss(),
+        transfers: this.downloading().length,
+      },
+      storeFailure: cache.store.failure,
+      redisFailure: cache.fleet?.failure,
+    };
+  }
+
+  processId(): number {
+    return process.pid;
+  }
+
+  rankings(): { hosts: HostTotals[]; costs: Cost[] } {
+    const { hosts, costs } = this.engine.stats;
+    return { hosts: [...hosts.values()], costs: [...costs.values()] };
+  }
+
+  trace(key: string): Trace | undefined {
+    return this.engine.traces.get(key);
+  }
+
+  transfers(): TransferView[] {
+    return this.downloading().map(({ body, key, length, readerCount, isPaused, recorder, bytesArrived }) => ({
+      id: body.id,
+      url: redactUrl(key),
+      bytes: bytesArrived,
+      length: length ?? null,
+      readers: readerCount,
+      paused: isPaused,
+      startedAt: new Date(recorder.variant.record.requestedAt).toISOString(),
+    }));
+  }
+
+  /** False if this process has no such transfer. */
+  control(id: string, action: TransferAction): boolean {
+    const transfer = this.downloading().find(({ body }) => body.id === id);
+    if (action === 'cancel')
+      transfer?.cancel(new Problem('http_response_incomplete', 'An operator cancelled the download.'));
+    else transfer?.setPaused(action === 'pause');
+    return transfer !== undefined;
+  }
+
+  setOffline(offline: boolean): void {
+    this.engine.setOffline(offline);
+  }
+
+  /** The exchanges since the last call. The first call only starts the watch, which costs nothing until then. */
+  takeEvents(): TrafficEvent[] {
+    const events = performance.now() < this.watchedUntil ? this.events : [];
+    this.events = [];
+    this.watchedUntil = performance.now() + WATCH_FOR;
+    this.engine.observers.add(this.gather);
+    return events;
+  }
+
+  private readonly gather = (exchange: Exchange): void => {
+    if (this.events.length < MOST_EVENTS) this.events.push(eventOf(exchange, this.engine.clock()));
+    else if (performance.now() > this.watchedUntil) this.engine.observers.delete(this.gather);
+  };
+
+  private downloading(): Download[] {
+    return this.engine.cache.downloads.all().filter(({ fetches }) => fetches.size > 0);
+  }
+}
+
+/** A LocalMember, here or in another process. */
+export type Process = {
+  [Name in keyof LocalProcess]: (
+    ...args: Parameters<LocalProcess[Name]>
+  ) => ReturnType<LocalProcess[Name]> | Promise<Awaited<ReturnType<LocalProcess[Name]>>>;
+};

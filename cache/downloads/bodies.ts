@@ -1,0 +1,58 @@
+import { Valve } from '../../copier/valve';
+import type { NotStoredReason } from '../../policy/decision';
+import type { ResponseHead } from '../../policy/caching/response';
+import type { Context } from '../context';
+import type { CacheRequest } from '../contract';
+import { beginStoring } from './admission';
+import { BodyLost } from './downloads';
+import type { Variant } from '../variant';
+
+/** The bytes that a variant holds, in order and checked. Throws BodyLost at the first that are damaged. */
+export async function* readBody(context: Context, variant: Variant): AsyncGenerator<Buffer> {
+  if (variant.bytes && variant.record.body.place === 'row') return yield variant.bytes;
+  const body = await context.downloads.openBody(variant);
+  try {
+    for (const { start, end } of [...body.held.ranges]) {
+      for (let offset = start; offset < end;) {
+        const bytes = await body.read(offset);
+        if (!bytes) throw new BodyLost();
+        offset += bytes.length;
+        yield bytes;
+      }
+    }
+  } finally {
+    await body.close();
+  }
+}
+
+/** Stores a response that comes from elsewhere than an origin. If `chunks` throws, nothing of it is kept. */
+export async function storeBody(
+  context: Context,
+  request: CacheRequest,
+  head: ResponseHead,
+  chunks: AsyncIterable<Buffer> | Iterable<Buffer>,
+): Promise<NotStoredReason | undefined> {
+  const download = beginStoring(context, request, head, head.receivedAt);
+  const release = download.hold();
+  let dropped: NotStoredReason | undefined;
+  const valve = new Valve();
+  const fetch = download.adopt(head, valve);
+  download.onDropped = (reason) => (dropped = reason);
+  try {
+    for await (const bytes of chunks) {
+      fetch.chunk(bytes);
+      if (dropped) break;
+      await valve.opened;
+    }
+    if (!dropped) fetch.done();
+    if (fetch.failure) throw fetch.failure;
+  } catch (error) {
+    download.recorder.drop();
+    throw error;
+  } finally {
+    fetch.stop();
+    release();
+    await download.settled;
+  }
+  return dropped;
+}

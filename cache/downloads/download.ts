@@ -1,0 +1,347 @@
+import type { Flow, FlowControl, Sink, Source } from '../../copier/contract';
+import { Copier } from '../../copier/copier';
+import type { NotStoredReason } from '../../policy/decision';
+import type { Fields } from '../../http/fields';
+import { Problem } from '../../http/problem';
+import type { ByteRange } from '../../http/range-set';
+import type { ResponseHead } from '../../policy/caching/response';
+import { mayAddTo, mayUpdate } from '../../policy/sharing/audience';
+import { continuingFields, strongValidator } from '../../policy/caching/validation';
+import type { Context } from '../context';
+import { type CacheRequest, originRequest } from '../contract';
+import { RangeFetch, type RangeFetchOwner, Overrun, UNNEEDED } from './range-fetch';
+import { gapProblem, RangesIgnored } from './gaps';
+import { Recorder } from './recorder';
+import { VersionLost } from './resume';
+import type { Body, BodyListener } from '../store/body';
+import type { Variant } from '../variant';
+
+/** A reader waits for a download that is this close behind, rather than starting another. */
+const NEAR = 1024 * 1024;
+/** Room for a body of unknown length is reserved in steps of at most this size. */
+const LARGEST_RESERVATION = 16 * 1024 * 1024;
+
+interface Reader {
+  readonly request: CacheRequest;
+  /** Set when a download that it was waiting for has failed for good. */
+  failure?: Error;
+}
+
+interface DownloadOptions {
+  readonly isStored: boolean;
+  readonly sha256?: string;
+}
+
+/**
+ * One body in use: the downloads that fill it and the readers that it is copied to. Readers get what is held from
+ * the store and what is arriving live, and whatever else they need is fetched as a range of the same version.
+ */
+export class Download implements Source, RangeFetchOwner, BodyListener {
+  readonly recorder: Recorder;
+  readonly fetches = new Set<RangeFetch>();
+  /** Its downloads finish even without a reader. */
+  isUnattended = false;
+  /** It is filled from the tier that the fleet shares, so its readers cost the origin nothing. */
+  isFromFleet = false;
+  /** By an operator. */
+  isPaused = false;
+  /** Whether it has downloaded anything, and so may know more than the store. */
+  hasDownloaded = false;
+  onDropped: ((reason: NotStoredReason) => void) | undefined;
+  length: number | undefined;
+  private readonly copier: Copier;
+  private readonly readers = new Map<Sink<FlowControl>, Reader>();
+  /** Why no further range can be fetched. */
+  private refusal: Problem | undefined;
+  /** Why even the bytes that are held must not be given to anyone. */
+  private fatal: Problem | undefined;
+  private readersAreBehind = false;
+  private wasRange = false;
+  private holds = 0;
+  private resting: Promise<void> | undefined;
+
+  constructor(
+    private readonly context: Context,
+    readonly key: string,
+    variant: Variant,
+    readonly body: Body,
+    private readonly options: DownloadOptions,
+  ) {
+    this.recorder = new Recorder(context, key, variant, body, options.isStored, options.sha256);
+    this.copier = new Copier(this, body, context.settings().crowdTimeout);
+    this.length = variant.head.contentLength;
+    this.wasRange = options.isStored;
+    body.listener = this;
+    // A crash can leave every byte on disk and the record unfinished.
+    if (options.isStored && !variant.isComplete && this.isWhole) this.seal();
+  }
+
+  get readerCount(): number {
+    return this.readers.size;
+  }
+
+  get bytesArrived(): number {
+    return this.length === undefined ? ([...this.fetches][0]?.position ?? 0) : this.body.held.size;
+  }
+
+  /** Resolves when the store has been told of everything that has arrived. */
+  get settled(): Promise<void> | undefined {
+    return this.resting ?? this.recorder.settled;
+  }
+
+  /** Takes over a response whose head has arrived. Its chunks go to the sink that this returns. */
+  adopt(head: ResponseHead, flow: Flow): RangeFetch {
+    this.wasRange = head.status === 206;
+    const fetch = new RangeFetch(this, head.contentRange ?? { start: 0, end: this.length ?? Infinity });
+    fetch.start(flow);
+    this.add(fetch);
+    return fetch;
+  }
+
+  /** Keeps the download open for a reader that is about to attach. Call the result once. */
+  hold(): () => void {
+    this.holds++;
+    return () => {
+      this.holds--;
+      this.review();
+    };
+  }
+
+  attach(sink: Sink<FlowControl>, head: ResponseHead, range: ByteRange, request: CacheRequest): void {
+    if (this.fatal) return sink.problem(this.fatal);
+    this.readers.set(sink, { request });
+    this.copier.attach(sink, head, range);
+  }
+
+  /** The first part of the ranges that is not held. */
+  firstGap(ranges: readonly ByteRange[]): ByteRange | undefined {
+    const gaps = ranges.map(({ start, end }) => ({ start: this.body.nextMissing(start), end }));
+    return gaps.find(({ start, end }) => start < Math.min(end, this.length ?? Infinity));
+  }
+
+  /** The download that is about to deliver this offset. */
+  fetchFor(offset: number): RangeFetch | undefined {
+    const reach = this.canFetchGaps ? NEAR : Infinity;
+    return [...this.fetches].find(
+      ({ position, range }) => position <= offset && offset < range.end && offset - position <= reach,
+    );
+  }
+
+  /** Whether all of a range is held, coming, or can be asked for. */
+  canSupply({ start, end }: ByteRange, request: CacheRequest): boolean {
+    const from = this.body.nextMissing(start);
+    const until = Math.min(end, this.length ?? Infinity);
+    return from >= until || this.canFetchGapsFor(request) || (this.fetchFor(from)?.range.end ?? 0) >= until;
+  }
+
+  /** Starts a download at the beginning of `range`, up to where bytes are held or already coming. */
+  fetchGap(range: ByteRange, request: CacheRequest): RangeFetch {
+    const { variant } = this.recorder;
+    const ahead = [...this.fetches].map(({ position }) => position).filter((position) => position > range.start);
+    const gap = {
+      start: range.start,
+      end: Math.min(range.end, this.length!, this.body.held.nextPresent(range.start), ...ahead),
+    };
+    const requestedAt = this.context.clock();
+    const fetch = new RangeFetch(this, gap, (answer) => {
+      const problem = gapProblem(request, gap, variant.head, answer);
+      if (!problem && mayUpdate(request, variant))
+        this.recorder.update(this.recorder.variant.updatedBy(request, answer, requestedAt));
+      return problem;
+    });
+    const fields = continuingFields(request.head.fields, gap, strongValidator(variant.head)!);
+    this.context.upstream.send(originRequest(request, fields), fetch);
+    this.add(fetch);
+    return fetch;
+  }
+
+  /** Keeps the body out of the store. Its readers are still served. */
+  drop(reason: NotStoredReason): void {
+    if (!this.recorder.isDropped) this.onDropped?.(reason);
+    this.recorder.drop();
+  }
+
+  setPaused(paused: boolean): void {
+    this.isPaused = paused;
+    this.regulate();
+  }
+
+  /** Breaks off the downloads and the readers. What has arrived is kept. */
+  cancel(problem: Problem): void {
+    this.copier.problem(problem);
+    for (const fetch of this.fetches) fetch.stop();
+  }
+
+  supply(range: ByteRange, sink: Sink<FlowControl>): Error | undefined {
+    if (this.fetchFor(range.start)) return undefined;
+    const { request, failure } = this.readers.get(sink)!;
+    if (failure ?? !this.canFetchGapsFor(request)) {
+      return failure ?? this.refusal ?? new Problem('http_response_incomplete', `A part of ${this.key} is lost.`);
+    }
+    this.fetchGap(range, request);
+    return undefined;
+  }
+
+  released(sink: Sink<FlowControl>): void {
+    this.readers.delete(sink);
+    this.review();
+  }
+
+  /** Called when the last reader has gone, which `released` has dealt with. */
+  abort(): void {}
+
+  pause(): void {
+    this.readersAreBehind = true;
+    this.regulate();
+  }
+
+  resume(): void {
+    this.readersAreBehind = false;
+    this.regulate();
+  }
+
+  received(fetch: RangeFetch, bytes: Buffer, offset: number): void {
+    if (fetch.position > this.context.settings().maxObjectSize && this.length === undefined) {
+      this.drop('too-large');
+      this.body.freeze();
+    }
+    // What will not be kept is written only so that readers need not wait for each other.
+    if (this.recorder.isDropped && this.readers.size + this.holds <= 1) this.body.freeze();
+    this.recorder.add(bytes, offset, this.length);
+    // Checked before readers get the last bytes, so that a wrong body never looks whole to them.
+    if (fetch.position === this.length && this.recorder.failsDigest(this.length)) return this.failDigest();
+    if (this.isWhole) this.seal();
+    this.copier.chunk(bytes, offset);
+    if (this.hasCaughtUp(fetch)) fetch.stop();
+    else if (this.recorder.isDropped && this.readers.size === 0) this.review();
+    else if (this.body.isBacklogged) this.regulate();
+  }
+
+  ended(fetch: RangeFetch, error?: Error, trailers?: Fields): void {
+    this.fetches.delete(fetch);
+    if (!error && (this.length === undefined || this.length === 0)) {
+      if (this.recorder.failsDigest(fetch.position)) return this.failDigest();
+      this.length = fetch.position;
+      if (this.isWhole) this.seal();
+      this.copier.done(this.length, trailers);
+    } else if (error && error !== UNNEEDED) {
+      this.failed(fetch, error);
+    }
+    this.copier.wake();
+    this.review();
+  }
+
+  written(): void {
+    const { maxSize } = this.context.settings();
+    const step = Math.min(LARGEST_RESERVATION, maxSize / 50);
+    const held = this.body.held.size;
+    const coming = [...this.fetches].reduce((sum, { position, range }) => sum + range.end - position, 0);
+    this.recorder.reserve(
+      this.length === undefined ? Math.ceil(Math.ceil(held / step) * step) : Math.min(this.length, held + coming),
+    );
+    this.regulate();
+  }
+
+  writeFailed(error: Error): void {
+    this.context.store.bodyWriteFailed(error);
+    this.drop('store-failing');
+    this.regulate();
+  }
+
+  damaged(): void {
+    this.context.log.warn({ url: this.key }, 'A stored body is damaged; it is dropped and fetched again');
+    this.context.store.discardDamaged(this.key, this.recorder.variant);
+    this.drop('store-failing');
+  }
+
+  private get isWhole(): boolean {
+    return this.length !== undefined && this.body.nextMissing(0) >= this.length;
+  }
+
+  /** A body with a digest is fetched in order, so that it can be checked as it comes. */
+  private get canFetchGaps(): boolean {
+    const isOpen = !this.refusal && this.options.sha256 === undefined && !this.context.settings().offline;
+    return isOpen && this.length !== undefined && strongValidator(this.recorder.variant.head) !== undefined;
+  }
+
+  private canFetchGapsFor(request: CacheRequest): boolean {
+    return this.canFetchGaps && mayAddTo(request, this.recorder.variant);
+  }
+
+  /** Whether a download has run into bytes that are held. A few are cheaper to get twice than to reconnect for. */
+  private hasCaughtUp({ position, range }: RangeFetch): boolean {
+    const heldUntil = this.body.nextMissing(position);
+    if (heldUntil === position || position >= range.end || !this.canFetchGaps) return false;
+    return (
+      heldUntil >= Math.min(range.end, position + NEAR) ||
+      [...this.fetches].some((other) => other.position === heldUntil)
+    );
+  }
+
+  private seal(): void {
+    this.recorder.seal(this.length!);
+  }
+
+  private add(fetch: RangeFetch): void {
+    this.hasDownloaded = true;
+    this.fetches.add(fetch);
+    if (this.isPaused) fetch.flow.pause();
+  }
+
+  private failed(fetch: RangeFetch, error: Error): void {
+    if (error instanceof VersionLost || error instanceof Overrun) {
+      this.refusal = error;
+      // An origin that ignores ranges is harmless while a fetch of the whole is running.
+      if (!(error instanceof RangesIgnored && this.fetchFor(fetch.position))) this.drop('unusable-range');
+    }
+    if (error instanceof Overrun) this.copier.problem((this.fatal = error));
+    for (const sink of this.copier.waitingFor(fetch.remaining)) this.readers.get(sink)!.failure = error;
+    fetch.failure = error;
+  }
+
+  private failDigest(): void {
+    const problem = new Problem('http_protocol_error', `The body of ${this.key} does not have the digest in its URL.`);
+    this.context.log.warn({ url: this.key }, 'A body does not have the digest in its URL; it is not kept');
+    this.refusal = this.fatal = problem;
+    this.drop('unverifiable');
+    this.cancel(problem);
+    this.review();
+  }
+
+  private regulate(): void {
+    const mustWait = this.isPaused || this.readersAreBehind || this.body.isBacklogged;
+    for (const { flow } of this.fetches) {
+      if (mustWait) flow.pause();
+      else flow.resume();
+    }
+  }
+
+  /** Stops the downloads that nobody needs, and closes the download when nothing is left to do. */
+  private review(): void {
+    if (this.holds > 0) return;
+    for (const fetch of this.fetches) {
+      const isWorthFinishing = this.recorder.isDropped
+        ? fetch.position === fetch.range.end
+        : fetch.isNearlyDone || this.isUnattended;
+      if (isWorthFinishing || (this.readers.size > 0 && !this.canFetchGaps)) continue;
+      if (this.copier.waitingFor(fetch.remaining).length === 0) fetch.stop();
+    }
+    if (this.isIdle && !this.resting) this.rest();
+  }
+
+  private get isIdle(): boolean {
+    return this.holds === 0 && this.readers.size === 0 && this.fetches.size === 0;
+  }
+
+  private rest(): void {
+    const hasNews = !this.recorder.variant.isComplete && (this.hasDownloaded || this.recorder.settled);
+    if (!hasNews) return this.context.downloads.close(this);
+    const heldBefore = this.body.held.size;
+    this.resting = this.recorder.rest(this.wasRange).then(() => {
+      this.resting = undefined;
+      if (!this.isIdle) return;
+      if (this.body.held.size > heldBefore) this.rest();
+      else this.context.downloads.close(this);
+    });
+  }
+}

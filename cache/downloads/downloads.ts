@@ -1,0 +1,140 @@
+import { BusyMap } from '../../collections/busy-map';
+import { codeOf, Problem } from '../../http/problem';
+import type { Context } from '../context';
+import { emptyEntry, type EntryFilter, matchesFilter, refreshing } from '../entry';
+import type { Body } from '../store/body';
+import { Download } from './download';
+import type { Variant } from '../variant';
+
+/** A body file is gone or does not hold what its record says. */
+export class BodyLost extends Error {
+  constructor() {
+    super('The stored body is missing or damaged.');
+  }
+}
+
+/** The bodies in use in this process, by cache key. Everyone who reads or fills a body shares one Download. */
+export class Downloads {
+  private readonly byKey = new BusyMap<string, Download[]>();
+  private readonly opening = new Map<string, Promise<void>>();
+
+  constructor(private readonly context: () => Context) {}
+
+  all(): Download[] {
+    return this.byKey.values().flat();
+  }
+
+  has(key: string): boolean {
+    return this.byKey.has(key);
+  }
+
+  isFilling(key: string): boolean {
+    return (
+      Boolean(this.arriving(key)?.length) || (this.byKey.get(key)?.some(({ fetches }) => fetches.size > 0) ?? false)
+    );
+  }
+
+  /** The variants that are arriving, which the store may not know of yet. */
+  arriving(key: string): Variant[] | undefined {
+    const downloads = this.byKey.size === 0 ? undefined : this.byKey.get(key);
+    return downloads?.flatMap(({ hasDownloaded, recorder }) =>
+      hasDownloaded && !recorder.isDropped && !recorder.variant.isComplete ? [recorder.variant] : [],
+    );
+  }
+
+  find(key: string, variant: Variant): Download | undefined {
+    return this.byKey.get(key)?.find(({ body, recorder }) => body.id === variant.record.body.id && !recorder.isDropped);
+  }
+
+  /** For a new response. An older one that it replaces is still delivered to its readers, but not stored. */
+  begin(key: string, variant: Variant, body: Body, sha256: string | undefined): Download {
+    for (const { recorder } of this.byKey.get(key) ?? []) {
+      if (!recorder.variant.isComplete && variant.competesWith(recorder.variant)) recorder.drop();
+    }
+    return this.add(new Download(this.context(), key, variant, body, { isStored: false, sha256 }));
+  }
+
+  /** Holds the download of a stored variant, opening its file if need be. */
+  async hold(key: string, variant: Variant): Promise<{ download: Download; release: () => void }> {
+    const id = `${variant.record.body.id} ${key}`;
+    let download = this.find(key, variant);
+    while (!download && this.opening.has(id)) {
+      await this.opening.get(id);
+      download = this.find(key, variant);
+    }
+    if (!download) {
+      const opened = this.openBody(variant).finally(() => this.opening.delete(id));
+      const added = opened.then((body) =>
+        this.add(new Download(this.context(), key, variant, body, { isStored: true })),
+      );
+      this.opening.set(
+        id,
+        added.then(
+          () => {},
+          () => {},
+        ),
+      );
+      download = await added;
+    }
+    return { download, release: download.hold() };
+  }
+
+  async openBody(variant: Variant): Promise<Body> {
+    if (variant.record.body.place === 'row') throw new BodyLost();
+    const { store } = this.context();
+    const body = await store.openBody(variant).catch((error) => {
+      throw codeOf(error) === 'ENOENT' ? new BodyLost() : error;
+    });
+    if (!variant.isComplete || body.nextMissing(0) === variant.head.contentLength) return body;
+    await body.close();
+    throw new BodyLost();
+  }
+
+  /** Gives a variant newer fields, in the store and in its download. */
+  refresh(key: string, variant: Variant): void {
+    const download = this.find(key, variant);
+    // Variants with identical content share a body, and so a download.
+    if (download?.recorder.variant.record.lineage === variant.record.lineage) download.recorder.update(variant);
+    else this.context().store.edit(key, refreshing(variant));
+  }
+
+  close(download: Download): void {
+    const { key, body, recorder, hasDownloaded } = download;
+    const siblings = this.byKey.get(key);
+    if (!siblings?.includes(download)) return;
+    if (siblings.length === 1) this.byKey.delete(key);
+    else siblings.splice(siblings.indexOf(download), 1);
+    if (!body.isOnDisk) return;
+    if (hasDownloaded) this.context().store.releaseBody(body, recorder.isStored);
+    else void body.close();
+  }
+
+  purged(filter: EntryFilter, requestedBy: number): void {
+    for (const download of 'url' in filter ? (this.byKey.get(filter.url) ?? []) : this.all()) {
+      const { key, recorder } = download;
+      const isCovered = matchesFilter(filter, key, { ...emptyEntry(key), variants: [recorder.variant] });
+      if (!isCovered || recorder.variant.record.requestedAt > requestedBy) continue;
+      // What is complete and stored is the purge's own business: it may only be marking it stale.
+      if (recorder.variant.isComplete) recorder.isDropped = true;
+      else download.drop('purged');
+    }
+  }
+
+  /** Resolves when every body that has stopped growing has reached the store. */
+  async settle(): Promise<void> {
+    await Promise.all(this.all().flatMap((download) => download.settled ?? []));
+  }
+
+  async cancelAll(): Promise<void> {
+    for (const download of this.all())
+      download.cancel(new Problem('http_response_incomplete', 'The cache is closing.'));
+    await this.settle();
+  }
+
+  private add(download: Download): Download {
+    const siblings = this.byKey.get(download.key);
+    if (siblings) siblings.unshift(download);
+    else this.byKey.set(download.key, [download]);
+    return download;
+  }
+}

@@ -1,0 +1,103 @@
+import { crc32 } from 'node:zlib';
+import { strongValidator } from '../../policy/caching/validation';
+import { ContentHash } from './content-hash';
+import type { Context } from '../context';
+import { changing, refreshing, removing } from '../entry';
+import type { Body } from '../store/body';
+import { BLOCK_SIZE } from '../store/body-file';
+import type { BodyRecord, Variant } from '../variant';
+
+/** Keeps the store's record of a variant in step with its body while the body grows. */
+export class Recorder {
+  /** Set once the variant must not, or cannot, be stored. Its readers are still served. */
+  isDropped = false;
+  /** Called when the body is complete, with the variant that has it. */
+  onComplete: ((variant: Variant) => void) | undefined;
+  private hash: ContentHash | undefined;
+  private sealing: Promise<void> | undefined;
+  private isSealed: boolean;
+
+  constructor(
+    private readonly context: Context,
+    private readonly key: string,
+    public variant: Variant,
+    private readonly body: Body,
+    public isStored: boolean,
+    /** The hex SHA-256 that the body must have. */
+    private readonly expected: string | undefined,
+  ) {
+    this.isSealed = variant.isComplete;
+  }
+
+  /** Resolves when a complete body's record has been handed to the store. */
+  get settled(): Promise<void> | undefined {
+    return this.sealing;
+  }
+
+  add(bytes: Buffer, offset: number, length: number | undefined): void {
+    this.body.write(bytes, offset);
+    if (this.expected !== undefined || (length ?? Infinity) >= BLOCK_SIZE) {
+      (this.hash ??= new ContentHash()).add(bytes, offset);
+    }
+  }
+
+  /** Whether the bytes, all of which have now been added, are not the ones that the URL promised. */
+  failsDigest(length: number): boolean {
+    return this.expected !== undefined && (this.hash ?? new ContentHash()).digest(length) !== this.expected;
+  }
+
+  /** Records a body that is partly on disk, with room for `size` bytes, so that eviction runs ahead of it. */
+  reserve(size: number): void {
+    if (this.isSealed || (this.isStored && size <= this.variant.record.body.size)) return;
+    this.save({ size, complete: false, unverified: this.expected === undefined ? undefined : true });
+  }
+
+  /** Records a complete body. A small one is stored before this returns. */
+  seal(length: number): void {
+    if (this.isSealed) return;
+    this.isSealed = true;
+    if (!this.body.isOnDisk && length < BLOCK_SIZE) {
+      const bytes = this.body.takeSmall(length);
+      return this.save({ place: 'row', size: length, complete: true, crc: crc32(bytes) }, length, bytes);
+    }
+    const seal = async (): Promise<void> => {
+      await this.body.flush();
+      const sha256 = await (this.hash ?? new ContentHash()).finish(this.body, length);
+      this.save({ size: length, complete: true, sha256 }, length);
+    };
+    this.sealing = seal();
+  }
+
+  /** Records what has arrived of a body that nothing more is coming for, if that can be of use later. */
+  async rest(wasRange: boolean): Promise<void> {
+    if (this.isSealed) return this.sealing;
+    const { head } = this.variant;
+    const isUsable = head.contentLength !== undefined && (wasRange || strongValidator(head) !== undefined);
+    if (!isUsable || this.expected !== undefined || this.body.held.size === 0) return this.drop();
+    if (!this.isDropped) await this.body.flush();
+    if (!this.isSealed) this.save({ size: this.body.held.size, complete: false });
+  }
+
+  /** Takes newer fields for the same body. */
+  update(variant: Variant): void {
+    this.variant = variant.withBody(this.variant.record.body, this.variant.head.contentLength, this.variant.bytes);
+    if (this.isStored && !this.isDropped) this.context.store.edit(this.key, refreshing(this.variant));
+  }
+
+  drop(): void {
+    if (this.isStored && !this.isDropped) this.context.store.edit(this.key, removing(this.body.id));
+    this.isDropped = true;
+  }
+
+  private save(state: Omit<BodyRecord, 'id' | 'place'> & Partial<BodyRecord>, length?: number, bytes?: Buffer): void {
+    const body: BodyRecord = { id: this.body.id, place: 'file', ...state };
+    this.variant = this.variant.withBody(body, length, bytes);
+    if (body.complete) this.onComplete?.(this.variant);
+    if (this.isDropped) return;
+    // Another process that shares the body may have completed it meanwhile.
+    const grow = changing(body.id, (stored) => (stored.isComplete ? stored : stored.withBody(body, length)));
+    if (this.isStored) this.context.store.edit(this.key, grow, body.size);
+    else this.context.store.add(this.key, this.variant);
+    this.isStored = true;
+  }
+}

@@ -1,0 +1,296 @@
+import { randomUUID } from 'node:crypto';
+import { setTimeout as delay } from 'node:timers/promises';
+import { isSetCookie } from '../../../policy/sharing/credentials';
+import type { Context } from '../../context';
+import type { CacheRequest } from '../../contract';
+import { crowdName } from '../../locks';
+import { emptyEntry, type EntryFilter } from '../../entry';
+import { Claims } from '../claims';
+import { isFor } from '../../selection';
+import type { Download } from '../../downloads/download';
+import { Variant } from '../../variant';
+import { follow } from './follow';
+import { Publisher } from './publisher';
+import { PurgeSync } from './purge-sync';
+import { Redis, type RedisSettings } from './client';
+import { CHUNK_SIZE, LEASE_TIME, RedisEntries, type SharedVariant, type Stamp } from './entries';
+
+/** How often a node that waits for another's lease looks for its result, in milliseconds. */
+const POLL_EVERY = 20;
+
+interface FleetSettings extends RedisSettings {
+  readonly maxObjectSize: number;
+  /** See PurgeSync. */
+  readonly isPrimary: boolean;
+  /** Whether responses from this address mean the same on every node. */
+  shares(address: string): boolean;
+}
+
+interface Lease {
+  readonly name: string;
+  readonly key: string;
+  readonly token: string;
+  /** Resolves to whether the others got something. */
+  published?: Promise<boolean>;
+}
+
+/** The tier that nodes share through Redis, behind each node's own store. Nothing here fails a request. */
+export class Fleet {
+  readonly counts = { imported: 0, published: 0 };
+  private readonly redis: Redis;
+  private readonly shared: RedisEntries;
+  private readonly purges: PurgeSync;
+  private readonly leases: Claims<Lease>;
+  private readonly consulting = new Map<string, Promise<boolean>>();
+  private readonly publishing = new Set<Promise<unknown>>();
+  private renewal: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly context: Context,
+    private readonly settings: FleetSettings,
+  ) {
+    this.redis = new Redis(settings);
+    this.shared = new RedisEntries(this.redis);
+    this.purges = new PurgeSync(context, this.redis, this.shared, settings.isPrimary);
+    this.leases = new Claims(context, (_, lease) => this.release(lease));
+  }
+
+  async start(): Promise<void> {
+    await this.purges.start();
+    const renew = (): void =>
+      this.leases.claims().forEach(({ name, token }) => void this.shared.renew(name, token).catch(() => {}));
+    this.renewal = setInterval(renew, LEASE_TIME / 3).unref();
+  }
+
+  get failure(): string | undefined {
+    return this.context.settings().offline ? undefined : this.redis.failure;
+  }
+
+  get catchingUp(): Promise<void> | undefined {
+    return this.purges.catchingUp;
+  }
+
+  /** Until a purge from here has reached Redis, what it removed is still there. */
+  get isUsable(): boolean {
+    return this.redis.isUp && this.purges.outbox.isEmpty && !this.context.settings().offline;
+  }
+
+  /** Where this node stands in the log of purges. Take it before the origin is asked. */
+  get stamp(): Stamp {
+    return this.purges.log.position;
+  }
+
+  /** Whether a stored response may have been purged while this node could not hear of it. */
+  distrusts({ record }: Variant): boolean {
+    const { trustedFrom } = this.purges.standing;
+    return trustedFrom > 0 && record.requestedAt < trustedFrom && this.context.clock() >= trustedFrom;
+  }
+
+  announce(filter: EntryFilter, soft: boolean): Promise<void> {
+    return this.purges.announce(filter, soft);
+  }
+
+  purge(filter: EntryFilter, soft: boolean): Promise<number> {
+    return this.purges.purge(filter, soft);
+  }
+
+  /**
+   * Resolves to true once a newer response than `own` has been taken from the fleet, or to false when it is this
+   * node's turn to ask the origin.
+   */
+  consult(request: CacheRequest, own: Variant | undefined): Promise<boolean> {
+    const name = `${request.head.ranges ? 'part' : 'whole'} ${crowdName(request, own)}`;
+    let consulting = this.consulting.get(name);
+    if (!consulting) {
+      consulting = this.obtain(request, own && isFor(own, request) ? own : undefined)
+        .catch(() => false)
+        .finally(() => this.consulting.delete(name));
+      this.consulting.set(name, consulting);
+    }
+    return consulting;
+  }
+
+  /** Shares a response that is arriving from the origin. */
+  fill(request: CacheRequest, download: Download, stamp: Stamp): void {
+    const { variant } = download.recorder;
+    const lease = this.leaseFor(request, variant);
+    const fits = (variant.head.contentLength ?? 0) <= this.settings.maxObjectSize;
+    if (!fits || !this.redis.takesWrites || !this.settings.shares(variant.address)) return this.passed(request);
+    const isLive = lease !== undefined && (variant.head.contentLength ?? 0) > CHUNK_SIZE;
+    const begun = isLive ? this.put(request.key, variant, stamp, lease.name) : undefined;
+    const published = this.publish(request, download, 0, stamp, begun);
+    if (lease) lease.published = published;
+  }
+
+  /** Shares the newer fields of a response that the origin has confirmed. */
+  refresh(request: CacheRequest, variant: Variant, stamp: Stamp): void {
+    const update = async (): Promise<boolean> => {
+      const known = (await this.shared.variants(request.key)).find(
+        ({ record }) => record.lineage === variant.record.lineage,
+      );
+      if (known) await this.put(request.key, variant, stamp, known.filling);
+      return known !== undefined;
+    };
+    const published = this.track(update().catch(() => false));
+    const lease = this.leaseFor(request, variant);
+    if (lease) lease.published = published;
+  }
+
+  /** The response is not one for the fleet, so other nodes need not wait for it. */
+  passed({ key }: CacheRequest): void {
+    const lease = this.leases.get(key);
+    if (lease && !lease.published) void this.shared.release(lease.name, lease.token, true).catch(() => {});
+  }
+
+  /** Resolves when what has arrived is in Redis. */
+  async settle(): Promise<void> {
+    await Promise.race([Promise.all(this.publishing), delay(this.settings.timeout, undefined, { ref: false })]);
+  }
+
+  async close(): Promise<void> {
+    clearInterval(this.renewal);
+    this.leases.close();
+    await this.settle();
+    await this.purges.stop();
+    this.redis.close();
+  }
+
+  private async obtain(request: CacheRequest, own: Variant | undefined): Promise<boolean> {
+    const { key } = request;
+    const deadline = performance.now() + this.context.settings().crowdTimeout;
+    for (let isOurTurn = false; ;) {
+      const candidates = (await this.shared.variants(key))
+        .map((shared) => withTags(shared, request))
+        .map((shared) => ({ shared, variant: new Variant(shared.record) }))
+        .filter(
+          ({ shared, variant }) => !this.purges.log.covers(shared.stamp, { ...emptyEntry(key), variants: [variant] }),
+        );
+      const match = candidates.find(({ variant }) => isFor(variant, request));
+      const isNewer = match && (!own?.isComplete || match.shared.record.receivedAt > own.record.receivedAt);
+      if (isNewer && (await this.take(request, match.shared, match.variant, own))) return true;
+      // Ranges are not shared, so there is no point in queueing for one.
+      if (isOurTurn || request.head.ranges || !this.redis.takesWrites || performance.now() > deadline) return false;
+      const state = await this.acquire(crowdName(request, candidates[0]?.variant), key);
+      if (state === 'go-ahead') return false;
+      // Once more, in case the last holder finished between the look and the lease.
+      isOurTurn = state === 'acquired';
+      if (!isOurTurn) await delay(POLL_EVERY);
+    }
+  }
+
+  private async take(
+    request: CacheRequest,
+    { record, filling, stamp }: SharedVariant,
+    variant: Variant,
+    own: Variant | undefined,
+  ): Promise<boolean> {
+    const { store, downloads, settings } = this.context;
+    const { lineage } = record;
+    const length = variant.head.contentLength!;
+    if (own?.isComplete && own.record.lineage === lineage) {
+      if (!(await this.mayTake(request.key, variant, stamp))) return false;
+      downloads.refresh(request.key, variant.withBody(own.record.body, length, own.bytes));
+      return true;
+    }
+    if (length > settings().maxObjectSize || !store.accepts) return false;
+    const first = await this.shared.chunk(lineage, 0);
+    const isComing = filling !== undefined && (await this.shared.isHeld(filling));
+    const isThere =
+      length === 0 || (first && (isComing || length <= CHUNK_SIZE || (await this.shared.hasChunks(lineage, length))));
+    if (!isThere || !(await this.mayTake(request.key, variant, stamp))) return false;
+
+    const body = store.createBody();
+    const download = downloads.begin(
+      request.key,
+      variant.withBody({ id: body.id, place: 'file', size: 0, complete: false }, length),
+      body,
+      request.sha256,
+    );
+    download.isFromFleet = true;
+    // Held until the requests that are waiting for this have looked again.
+    setImmediate(download.hold());
+    let lastChunkAt = { offset: -1, time: 0 };
+    void follow(download, this.shared, lineage, first, async (offset) => {
+      if (lastChunkAt.offset !== offset) lastChunkAt = { offset, time: performance.now() };
+      const state = filling === undefined ? 'go-ahead' : await this.acquire(filling, request.key);
+      // The holder may have added it, and finished, a moment ago.
+      if (state !== 'held' && filling !== undefined && (await this.shared.chunk(lineage, offset / CHUNK_SIZE)))
+        return false;
+      if (state === 'acquired') this.leases.get(filling!)!.published = this.publish(request, download, offset, stamp);
+      return state !== 'held' || performance.now() - lastChunkAt.time > settings().crowdTimeout;
+    });
+    this.counts.imported++;
+    return true;
+  }
+
+  private async mayTake(key: string, variant: Variant, stamp: Stamp): Promise<boolean> {
+    // The primary may have applied a purge that this process has yet to read, and will not apply it again.
+    if (!this.settings.isPrimary) await this.purges.syncAnew();
+    return this.isUsable && !this.purges.log.covers(stamp, { ...emptyEntry(key), variants: [variant] });
+  }
+
+  private publish(
+    request: CacheRequest,
+    download: Download,
+    start: number,
+    stamp: Stamp,
+    begun?: Promise<void>,
+  ): Promise<boolean> {
+    const { recorder } = download;
+    // A body of unknown length may never end, so it is not downloaded for the fleet alone.
+    const isWanted = (bytes: number): boolean =>
+      !recorder.isDropped &&
+      bytes <= this.settings.maxObjectSize &&
+      (download.length !== undefined || download.readerCount > 1);
+    const publisher = new Publisher(this.shared, recorder.variant.record.lineage, start, isWanted);
+    download.attach(publisher, recorder.variant.head, { start, end: download.length ?? Infinity }, request);
+    const finish = async (): Promise<boolean> => {
+      const [length] = await Promise.all([publisher.published, begun]);
+      if (length === undefined || recorder.isDropped) {
+        if (begun) await this.shared.withdraw(request.key, recorder.variant.record.lineage);
+        return false;
+      }
+      await this.put(request.key, recorder.variant.withBody(recorder.variant.record.body, length), stamp);
+      this.counts.published++;
+      return true;
+    };
+    return this.track(finish().catch(() => false));
+  }
+
+  private async put(key: string, variant: Variant, stamp: Stamp, filling?: string): Promise<void> {
+    if (this.purges.log.covers(stamp, { ...emptyEntry(key), variants: [variant] })) return;
+    // A cookie stays on the node whose client got it: another node's 127.0.0.1 is someone else.
+    const fields = variant.head.fields.filter((name) => !isSetCookie(name)).lines;
+    const cookieOwner = variant.record.cookieOwner && 'elsewhere';
+    await this.shared.put(key, { record: { ...variant.record, fields, cookieOwner }, stamp, filling });
+  }
+
+  private async acquire(name: string, key: string): ReturnType<RedisEntries['acquire']> {
+    if (this.leases.get(name)) return 'acquired';
+    const token = randomUUID();
+    const state = await this.shared.acquire(name, token);
+    if (state === 'acquired') this.leases.add(name, key, { name, key, token });
+    return state;
+  }
+
+  private leaseFor(request: CacheRequest, variant: Variant): Lease | undefined {
+    return this.leases.get(crowdName(request, variant)) ?? this.leases.get(request.key);
+  }
+
+  private release({ name, token, published }: Lease): void {
+    const release = async (): Promise<void> => this.shared.release(name, token, (await published) === false);
+    void this.track(release().catch(() => {}));
+  }
+
+  private track<Result>(work: Promise<Result>): Promise<Result> {
+    this.publishing.add(work);
+    return work.finally(() => this.publishing.delete(work));
+  }
+}
+
+/** The node that fetched it may have had other rules. */
+function withTags(shared: SharedVariant, { ruling }: CacheRequest): SharedVariant {
+  const { tags } = ruling.treatmentOf(new Variant(shared.record).head);
+  if (tags.length === 0) return shared;
+  return { ...shared, record: { ...shared.record, tags: [...new Set([...(shared.record.tags ?? []), ...tags])] } };
+}

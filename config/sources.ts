@@ -1,0 +1,102 @@
+import { existsSync } from 'node:fs';
+import { dirname, resolve } from 'node:path';
+import { type Settings, settingsSchema } from './schema';
+import { parseJsonText, readTextFile } from './text-file';
+import { ConfigError, jsonSchemaOf, type JsonSchema, type KeyPath, probablyMeant, validateSettings } from './validate';
+
+const DEFAULT_FILE = 'proxy.config.json';
+
+/** A value from a flag or a variable. `source` is its name, for messages. */
+export interface Override {
+  readonly key: string;
+  readonly text: string;
+  readonly source: string;
+}
+
+export interface ConfigSources {
+  readonly file: string | undefined;
+  readonly flags: readonly Override[];
+}
+
+/** Flags override `NGCACHE_*` variables, which override the file. */
+export async function loadSettings({ file: named, flags }: ConfigSources): Promise<Settings> {
+  const file = configFile(named);
+  const { value = {}, locate } = file ? parseJsonText(await readTextFile(file), file) : { locate: undefined };
+  const overrides = [...fromEnvironment(), ...flags];
+  if (isObject(value)) for (const override of overrides) apply(value, override);
+  const overrideOf = (path: KeyPath): Override | undefined =>
+    overrides.findLast(({ key }) => `${path.join('.')}.`.startsWith(`${key}.`));
+  const baseOf = (path: KeyPath): string => (file && !overrideOf(path) ? dirname(resolve(file)) : process.cwd());
+  return validateSettings(value, baseOf, (path) => overrideOf(path)?.source ?? locate?.(path));
+}
+
+export function configFile(named: string | undefined): string | undefined {
+  return named ?? (process.env.NGCACHE_CONFIG || (existsSync(DEFAULT_FILE) ? DEFAULT_FILE : undefined));
+}
+
+/** `cache.maxSize` is `NGCACHE_CACHE_MAX_SIZE`. */
+function variableFor(key: string): string {
+  return `NGCACHE_${key.replace(/\.|(?<=[a-z\d])(?=[A-Z])/g, '_').toUpperCase()}`;
+}
+
+let leavesMemo: Map<string, JsonSchema> | undefined;
+
+/** Every key that holds a value, with its schema. */
+export function settingKeys(): Map<string, JsonSchema> {
+  const leaves = (schema: JsonSchema, prefix: string): [string, JsonSchema][] =>
+    Object.entries(schema.properties ?? {}).flatMap(([name, node]) =>
+      node.properties ? leaves(node, `${prefix}${name}.`) : name === '$schema' ? [] : [[prefix + name, node]],
+    );
+  return (leavesMemo ??= new Map(leaves(jsonSchemaOf(settingsSchema), '')));
+}
+
+/** Warnings, not errors: the environment is not ngcache's alone. */
+export function misspeltVariables(): string[] {
+  const known = ['NGCACHE_CONFIG', ...[...settingKeys().keys()].map(variableFor)];
+  return Object.keys(process.env)
+    .filter((name) => name.startsWith('NGCACHE_') && !known.includes(name))
+    .map((name) => {
+      const meant = probablyMeant(name, known);
+      return `${name} is not a setting, and is ignored${meant ? `; did you mean ${meant}?` : ''}`;
+    });
+}
+
+function fromEnvironment(): Override[] {
+  return [...settingKeys().keys()].flatMap((key) => {
+    const source = variableFor(key);
+    const text = process.env[source];
+    return text ? [{ key, text, source }] : [];
+  });
+}
+
+function apply(config: Record<string, unknown>, { key, text, source }: Override): void {
+  const path = key.split('.');
+  const name = path.pop()!;
+  let section = config;
+  for (const step of path) {
+    const next = Object.hasOwn(section, step) ? section[step] : (section[step] = Object.create(null));
+    // The validator reports a section of the wrong type.
+    if (!isObject(next)) return;
+    section = next;
+  }
+  section[name] = interpret(text, settingKeys().get(key) ?? {}, source);
+}
+
+/** Text stays text unless the key takes something else. A list is JSON or separated by commas. */
+function interpret(text: string, schema: JsonSchema, source: string): unknown {
+  const typesOf = (node: JsonSchema): string[] => node.anyOf?.flatMap(typesOf) ?? [node.type ?? []].flat();
+  const types = typesOf(schema);
+  if (types.includes('null') && text === 'null') return null;
+  if (types.includes('integer') && /^-?\d+$/.test(text)) return Number(text);
+  if (types.includes('boolean')) {
+    if (!/^(?:true|false|1|0|yes|no|on|off)$/i.test(text)) throw new ConfigError(`${source}: expected true or false`);
+    return /^(?:true|1|yes|on)$/i.test(text);
+  }
+  if (!types.includes('array')) return text;
+  if (/^\[\s*(?:["{\]]|[\d\s,]+\])/.test(text)) return parseJsonText(text, source).value;
+  return text.split(',').flatMap((item) => (item.trim() ? [interpret(item.trim(), schema.items ?? {}, source)] : []));
+}
+
+function isObject(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
+}

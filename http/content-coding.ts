@@ -1,0 +1,18 @@
+import type { Transform } from 'node:stream';
+import { createBrotliDecompress, createUnzip } from 'node:zlib';
+import type { Fields } from './fields';
+
+const MOST_CODINGS = 5;
+const DECODERS = new Map<string, () => Transform>([
+  ['gzip', createUnzip],
+  ['x-gzip', createUnzip],
+  ['deflate', createUnzip],
+  ['br', createBrotliDecompress],
+]);
+
+/** The streams that undo a response's content codings, in order. Undefined if one of them is unknown. */
+export function decodersFor(fields: Fields): Transform[] | undefined {
+  const codings = fields.tokens('content-encoding').filter((coding) => coding !== 'identity');
+  if (codings.length > MOST_CODINGS || !codings.every((coding) => DECODERS.has(coding))) return undefined;
+  return codings.reverse().map((coding) => DECODERS.get(coding)!());
+}

@@ -1,0 +1,84 @@
+import { BoundedMap } from '../collections/bounded-map';
+import { Problem } from './problem';
+
+/** Where requests go, in canonical spelling: lower case, and numeric addresses in their standard form. */
+export interface Origin {
+  readonly scheme: 'http' | 'https';
+  /** Without the brackets of an IPv6 address. */
+  readonly host: string;
+  readonly port: number;
+  /** The value of Host. */
+  readonly authority: string;
+  /** Scheme and authority. */
+  readonly url: string;
+}
+
+export interface Target {
+  readonly origin: Origin;
+  /** Path and query, byte for byte as the client sent them. */
+  readonly path: string;
+  readonly url: string;
+}
+
+const ABSOLUTE = /^(https?:\/\/[^/?#]*)([^#]*)/i;
+const PLAIN_ORIGIN = /^https?:\/\/(?:[\w.-]+|\[[\da-f:.]+\])(?::\d*)?$/i;
+const LONGEST_ORIGIN = 300;
+const origins = new BoundedMap<string, Origin>(2048);
+
+/** RFC 9112 §3.2.2 */
+export function parseTarget(text: string): Target {
+  const match = ABSOLUTE.exec(text);
+  if (!match) throw new Problem('http_request_error', `"${text}" is not an absolute http: or https: URL.`);
+  return targetAt(parseOrigin(match[1]!), match[2]!);
+}
+
+export function targetAt(origin: Origin, pathAndQuery: string): Target {
+  const path = pathAndQuery.startsWith('/') ? pathAndQuery : `/${pathAndQuery}`;
+  return { origin, path, url: origin.url + path };
+}
+
+/** `scheme://host[:port]`. User information is an error (RFC 9110 §4.2.4). */
+export function parseOrigin(text: string): Origin {
+  const known = origins.get(text);
+  if (known) return known;
+  if (text.includes('@')) throw new Problem('http_request_error', 'A request URL must not contain credentials.');
+  if (text.length > LONGEST_ORIGIN || !PLAIN_ORIGIN.test(text) || !URL.canParse(text) || /:0+$/.test(text)) {
+    throw new Problem('http_request_error', `"${text}" has no valid host and port.`);
+  }
+  const url = new URL(text);
+  const scheme = url.protocol === 'https:' ? 'https' : 'http';
+  const origin: Origin = {
+    scheme,
+    host: url.hostname.replace(/^\[|\]$/g, ''),
+    port: Number(url.port) || (scheme === 'https' ? 443 : 80),
+    authority: url.host,
+    url: url.origin,
+  };
+  // Only the canonical spelling is kept: `text` may be a slice that pins a whole request head.
+  if (text === origin.url) origins.set(origin.url, origin);
+  return origin;
+}
+
+/** The target that a Location or Content-Location names, if it is a usable one. */
+export function resolveTarget(reference: string, base: Target): Target | undefined {
+  const escaped = reference.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase()}`);
+  try {
+    return parseTarget(new URL(escaped, base.url).href);
+  } catch {
+    return undefined;
+  }
+}
+
+/** A URL that a person typed: as it is where a client could have sent it so, otherwise escaped as a browser would. */
+export function typedTarget(text: string): Target {
+  return parseTarget(/^[\x21-\x7e]*$/.test(text) || !URL.canParse(text) ? text : new URL(text).href);
+}
+
+export function withoutQuery(url: string): string {
+  const query = url.indexOf('?');
+  return query < 0 ? url : url.slice(0, query);
+}
+
+export function hostAndPort(host: string, port: number): string {
+  return `${host.includes(':') ? `[${host}]` : host}:${port}`;
+}

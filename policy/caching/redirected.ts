@@ -1,0 +1,77 @@
+import { fingerprint } from '../sharing/credentials';
+import { Fields, splitList } from '../../http/fields';
+import { initialAge, originLifetime } from './freshness';
+import { isRedirect, ResponseHead } from './response';
+import type { Ruling } from '../rules/ruling';
+import { resolveTarget, type Target, withoutQuery } from '../../http/target';
+
+/** Registries describe an artifact in the redirect to it, and their clients read that. */
+const DESCRIBES_ARTIFACT = /^(?:x-linked-|x-repo-|docker-)/;
+/** Query parameters that sign a URL at S3, CloudFront, Google, Azure and their like. Any other may name the file. */
+const SIGNS_URL =
+  /^(?:x-(?:amz|goog)-[\w-]+|sig|signature|expires|policy|key-pair-id|(?:awsaccesskey|googleaccess)id|s[eptvr]|spr|sk\w{1,3}|jwt|token|verify|hmac)=/i;
+const GRANTS_TIME = /^(?:max-age|s-maxage|stale-while-revalidate|immutable)\b/i;
+
+/** One request of a chain of redirects, and its answer. */
+export interface Hop {
+  readonly target: Target;
+  readonly head: ResponseHead;
+}
+
+/** The answer at the end of a chain of redirects, as the answer to the URL at its start. */
+export function afterRedirects(redirects: readonly Hop[], { target: last, head }: Hop, ruling: Ruling): ResponseHead {
+  const first = redirects[0]!;
+  const heads = redirects.map((hop) => hop.head);
+  const described = heads.reduce(
+    (all, { fields }) => all.overlaidWith(fields.filter((name) => DESCRIBES_ARTIFACT.test(name))),
+    Fields.none,
+  );
+  // Another origin's cookies must not be set in the name of the one that the client asked.
+  let fields = described.overlaidWith(
+    last.origin.url === first.target.origin.url ? head.fields : head.fields.without('set-cookie', 'set-cookie2'),
+  );
+  // Which artifact a request leads to can depend on its fields.
+  for (const vary of heads.flatMap((redirect) => redirect.fields.all('vary'))) fields = fields.plus('Vary', vary);
+  const location = isRedirect(head.status) ? resolveTarget(fields.get('location') ?? '', last) : undefined;
+  if (location) fields = fields.with('Location', location.url);
+  const confirmed = head.status === 304 ? new ResponseHead(200, '', fields, head.receivedAt) : head;
+  if (!ruling.treatmentOf(confirmed).lifetime?.immutable) fields = withTermsOf(heads, head, fields);
+
+  const url = withoutQuery(last.url);
+  const naming = last.url
+    .slice(url.length + 1)
+    .split('&')
+    .filter((parameter) => !SIGNS_URL.test(parameter));
+  return new ResponseHead(head.status, head.statusText, fields, head.receivedAt, {
+    address: first.head.provenance.address,
+    redirect: withoutQuery((redirects[1]?.target ?? last).url),
+    source: { origin: last.origin.url, address: head.provenance.address, url, query: fingerprint(naming.join('&')) },
+  });
+}
+
+/** The answer holds for the first URL only as long, and as widely, as every redirect on the way does. */
+function withTermsOf(redirects: readonly ResponseHead[], head: ResponseHead, fields: Fields): Fields {
+  const limits = new Set<string>();
+  for (const { control } of redirects) {
+    if (control.noStore) limits.add('no-store');
+    if (control.isPrivate === true) limits.add('private');
+    if (control.noCache === true) limits.add('no-cache');
+    if (control.mustRevalidate || control.proxyRevalidate) limits.add('must-revalidate');
+  }
+  const left = Math.min(...redirects.map(secondsLeft));
+  let directives = splitList(fields.get('cache-control') ?? '');
+  if (left < Infinity) {
+    const seconds = Math.min(originLifetime(head).seconds, left === 0 ? 0 : left + (head.control.age ?? 0));
+    directives = directives.filter((directive) => !GRANTS_TIME.test(directive));
+    limits.add(`${head.control.sMaxAge === undefined ? 'max-age' : 's-maxage'}=${Math.floor(seconds)}`);
+  }
+  return limits.size === 0 ? fields : fields.with('Cache-Control', [...new Set([...directives, ...limits])].join(', '));
+}
+
+/** RFC 9110 §15.4: only a permanent redirect holds without saying for how long. */
+function secondsLeft(redirect: ResponseHead): number {
+  const { seconds, source } = originLifetime(redirect);
+  if (source !== 'none' && source !== 'heuristic')
+    return Math.max(0, seconds - initialAge(redirect, redirect.receivedAt));
+  return redirect.status === 301 || redirect.status === 308 ? Infinity : 0;
+}

@@ -1,0 +1,134 @@
+import type { ServerHttp2Session } from 'node:http2';
+import { createServer, type Socket } from 'node:net';
+import { type SecureContext, TLSSocket } from 'node:tls';
+import type { Clock } from '../../cache/contract';
+import { Problem } from '../../http/problem';
+import { clientAddress } from '../../http/addresses';
+import type { Peer } from '../contract';
+import type { Engine } from '../engine';
+import type { Pipeline } from '../pipeline';
+import type { Settings } from '../../config/schema';
+import type { ListenAddress } from '../../config/values';
+import { Connection, type ConnectionHost } from './connection';
+import { serveHttp2 } from './http2';
+import { listen } from './listen';
+import { NodeParser } from './node-parser';
+
+/** The proxy's listener: accepts connections, keeps them within the limits, and lets them finish at shutdown. */
+export class Listener implements ConnectionHost {
+  isDraining = false;
+  readonly pipeline: Pipeline;
+  readonly clock: Clock;
+  private readonly server = createServer({ allowHalfOpen: true, noDelay: true }, (socket) => this.accept(socket));
+  private readonly parser: NodeParser;
+  private readonly connections = new Set<Connection>();
+  private readonly sessions = new Set<ServerHttp2Session>();
+  private readonly perClient = new Map<string, number>();
+  private readonly ticker: NodeJS.Timeout;
+  private accepted = 0;
+  private onEmpty: (() => void) | undefined;
+
+  constructor(private readonly engine: Engine) {
+    this.pipeline = engine.pipeline;
+    this.clock = engine.clock;
+    this.parser = new NodeParser(this);
+    engine.tunnels.reader = (socket, peer, context) =>
+      context ? this.decrypt(socket, peer, context) : this.serve(socket, peer).socket.resume();
+    const { requestHead, keepAlive } = this.settings().timeouts;
+    const interval = Math.min(1000, requestHead / 2, keepAlive / 2);
+    this.ticker = setInterval(
+      () => this.connections.forEach((connection) => connection.tick(interval)),
+      interval,
+    ).unref();
+  }
+
+  get connectionCount(): number {
+    return this.accepted;
+  }
+
+  async listen(): Promise<ListenAddress> {
+    const address = await listen(this.server, this.settings().listen, 'listen');
+    this.server.on('error', (error) =>
+      this.engine.log.warn({ cause: error.message }, 'A connection could not be accepted'),
+    );
+    this.engine.dialer.ownListeners.set('proxy', address);
+    return address;
+  }
+
+  settings(): Settings {
+    return this.engine.config.settings;
+  }
+
+  handOver(connection: Connection): void {
+    this.parser.adopt(connection);
+  }
+
+  /** Stops accepting, and gives requests in progress `grace` milliseconds to finish. */
+  async close(grace: number): Promise<void> {
+    this.isDraining = true;
+    this.server.close();
+    for (const session of this.sessions) session.close();
+    for (const connection of this.connections) if (connection.isIdle) connection.socket.destroySoon();
+    const timer = setTimeout(() => this.connections.forEach((connection) => connection.breakOff()), grace);
+    if (this.connections.size > 0) await new Promise<void>((resolve) => (this.onEmpty = resolve));
+    clearTimeout(timer);
+    clearInterval(this.ticker);
+    this.parser.close();
+  }
+
+  private accept(socket: Socket): void {
+    if (socket.remoteAddress === undefined) return void socket.destroy();
+    const address = clientAddress(socket.remoteAddress);
+    const { limits } = this.settings();
+    const count = (change: number): number => {
+      const total = (this.perClient.get(address) ?? 0) + change;
+      if (total > 0) this.perClient.set(address, total);
+      else this.perClient.delete(address);
+      this.accepted += change;
+      return total;
+    };
+    const isGreedy = count(1) > limits.connectionsPerClient;
+    socket.once('close', () => count(-1));
+    const connection = this.serve(socket, { address });
+    if (isGreedy || this.accepted > limits.connections) {
+      const limit = isGreedy ? 'limits.connectionsPerClient' : 'limits.connections';
+      connection.refuse(
+        new Problem('connection_limit_reached', `The proxy is at ${limit}.`, { fields: { 'Retry-After': '1' } }),
+      );
+    }
+  }
+
+  private decrypt(plain: Socket, peer: Peer, secureContext: SecureContext): void {
+    const socket = new TLSSocket(plain, { isServer: true, secureContext, ALPNProtocols: ['h2', 'http/1.1'] });
+    const timer = setTimeout(() => socket.destroy(), this.settings().timeouts.requestHead);
+    const onRefusal = (error: Error): void => {
+      const [host, cause] = [peer.tunnel?.origin.authority, (error as { reason?: string }).reason ?? error.message];
+      if (/unknown ca|certificate/i.test(cause))
+        this.engine.log.warn({ client: peer.address, host, cause }, 'A client does not trust the CA; see "ngcache ca"');
+      socket.destroy();
+    };
+    const onEnd = (): void => void socket.destroy();
+    // Without a tls.Server around it, Node reports a failed handshake under this name.
+    socket.on('_tlsError', onRefusal).on('error', onEnd).on('end', onEnd);
+    socket.once('close', () => clearTimeout(timer));
+    socket.once('secure', () => {
+      clearTimeout(timer);
+      // A tls.Server would clear this too; HTTP/2 waits until it is.
+      Object.assign(socket.off('end', onEnd), { secureConnecting: false });
+      if (this.isDraining) return onEnd();
+      if (socket.alpnProtocol !== 'h2') return void this.serve(socket, peer);
+      const session = serveHttp2(this, socket, peer);
+      this.sessions.add(session.once('close', () => this.sessions.delete(session)));
+    });
+  }
+
+  private serve(socket: Socket, peer: Peer): Connection {
+    const connection = new Connection(this, socket, peer);
+    this.connections.add(connection);
+    socket.once('close', () => {
+      this.connections.delete(connection);
+      if (this.connections.size === 0) this.onEmpty?.();
+    });
+    return connection;
+  }
+}

@@ -1,0 +1,147 @@
+import type { Socket } from 'node:net';
+import type { WireImage } from '../../cache/wire-image';
+import type { Decision } from '../../policy/decision';
+import type { Fields } from '../../http/fields';
+import type { Problem } from '../../http/problem';
+import { hasContent, type ResponseHead } from '../../policy/caching/response';
+import { endsConnection, type Responder, type ResponderListener } from '../contract';
+import { breakOff } from '../splice';
+import { writeNow } from '../write-now';
+
+/** Up to this size a head and body are copied together; copying more costs more than a vectored write. */
+const LARGEST_JOINED = 16 * 1024;
+/** TLS encrypts a write whole, so a larger body has to go in pieces to keep memory bounded. */
+const LARGEST_ENCRYPTED = 256 * 1024;
+const NO_BYTES = Buffer.alloc(0);
+
+const scratch = Buffer.allocUnsafeSlow(LARGEST_JOINED);
+
+export interface ResponderOwner {
+  readonly socket: Socket;
+  /** Whether the connection ends after this response. */
+  isClosing: boolean;
+  /** Counts up as a sign of progress. */
+  writes: number;
+  /** The socket holds more than it should. */
+  congested(): void;
+  responded(): void;
+}
+
+/** Writes one HTTP/1.1 response straight to a socket. */
+export class SocketResponder implements Responder {
+  listener: ResponderListener | undefined;
+  /** Held back for a moment, so that it can leave in one packet with the first bytes. */
+  private unsentHead = '';
+  private isChunked = false;
+
+  constructor(
+    private readonly owner: ResponderOwner,
+    private readonly method: string,
+    /** An HTTP/1.0 client gets a body without a length unframed, ended by the close. */
+    private readonly canChunk: boolean = true,
+  ) {}
+
+  get takesImages(): boolean {
+    return !this.owner.isClosing;
+  }
+
+  image(image: WireImage): void {
+    const { socket } = this.owner;
+    const { bytes } = image;
+    const written = writeNow(socket, bytes);
+    if (written < bytes.length && socket.writable) {
+      socket.write(written === 0 ? bytes : bytes.subarray(written));
+      if (socket.writableLength > 0) image.lend();
+    }
+    this.sent();
+    this.owner.responded();
+  }
+
+  prebuilt(head: string, moreHead: string, body: Buffer): boolean {
+    if (body.length > LARGEST_ENCRYPTED && 'encrypted' in this.owner.socket) return false;
+    this.send(head, moreHead + this.endOfHead, this.method === 'HEAD' ? NO_BYTES : body, '');
+    this.owner.responded();
+    return true;
+  }
+
+  interim(head: ResponseHead): void {
+    this.send(headText(head), '\r\n', NO_BYTES, '');
+  }
+
+  head(head: ResponseHead, _: Decision, problem: Problem | undefined): void {
+    if (endsConnection(problem)) this.owner.isClosing = true;
+    this.isChunked = this.canChunk && hasContent(this.method, head.status) && !head.fields.has('content-length');
+    this.unsentHead = headText(head) + (this.isChunked ? 'Transfer-Encoding: chunked\r\n' : '') + this.endOfHead;
+    queueMicrotask(() => this.unsentHead && this.send(this.takeHead(), '', NO_BYTES, ''));
+  }
+
+  write(bytes: Buffer): boolean {
+    if (!this.isChunked) return this.send(this.takeHead(), '', bytes, '');
+    return bytes.length === 0 || this.send(this.takeHead(), `${bytes.length.toString(16)}\r\n`, bytes, '\r\n');
+  }
+
+  end(trailers?: Fields): void {
+    const ending = this.isChunked ? `0\r\n${trailers?.toString() ?? ''}\r\n` : '';
+    if (ending || this.unsentHead) this.send(this.takeHead(), ending, NO_BYTES, '');
+    this.owner.responded();
+  }
+
+  destroy(): void {
+    const { socket } = this.owner;
+    if (!this.canChunk) return breakOff(socket);
+    // The framing shows that the body is cut, so what has been written can still be delivered.
+    socket.write(this.takeHead(), 'latin1');
+    socket.destroySoon();
+  }
+
+  private get endOfHead(): string {
+    return this.owner.isClosing ? 'Connection: close\r\n\r\n' : '\r\n';
+  }
+
+  private takeHead(): string {
+    const head = this.unsentHead;
+    this.unsentHead = '';
+    return head;
+  }
+
+  /** One system call for all four parts. */
+  private send(first: string, second: string, bytes: Buffer, last: string): boolean {
+    const { socket } = this.owner;
+    const length = first.length + second.length + bytes.length + last.length;
+    if (!socket.writable) return false;
+    if (length === bytes.length) {
+      socket.write(bytes);
+    } else if (length <= LARGEST_JOINED) {
+      writeJoined(socket, first, second, bytes, last, length);
+    } else {
+      socket.cork();
+      socket.write(first + second, 'latin1');
+      socket.write(bytes);
+      if (last) socket.write(last, 'latin1');
+      socket.uncork();
+    }
+    return this.sent();
+  }
+
+  /** False if the socket holds more than it should. */
+  private sent(): boolean {
+    const { socket } = this.owner;
+    this.owner.writes++;
+    if (socket.writableLength < socket.writableHighWaterMark) return true;
+    this.owner.congested();
+    return false;
+  }
+}
+
+function headText({ status, statusText, fields }: ResponseHead): string {
+  return `HTTP/1.1 ${status} ${statusText}\r\n${fields.toString()}`;
+}
+
+function writeJoined(socket: Socket, first: string, second: string, bytes: Buffer, last: string, length: number): void {
+  if (first) scratch.write(first, 0, 'latin1');
+  if (second) scratch.write(second, first.length, 'latin1');
+  scratch.set(bytes, first.length + second.length);
+  if (last) scratch.write(last, length - last.length, 'latin1');
+  const written = writeNow(socket, scratch, length);
+  if (written < length) socket.write(Buffer.from(scratch.subarray(written, length)));
+}

@@ -1,0 +1,71 @@
+import type { Logger } from 'pino';
+import type { CacheSettings } from '../cache/context';
+import type { Clock } from '../cache/contract';
+import { Rulebook } from '../policy/rules/rulebook';
+import { AccessControl } from './access/access-control';
+import { type FilterRegistry, loadPlugins } from './filters/registry';
+import { gatherRules } from '../config/rule-sources';
+import type { Settings } from '../config/schema';
+import { cacheDirectory } from '../config/validate';
+import { Interception } from './tls/interception';
+import { fetchFile } from './upstream/fetch-file';
+import type { Network } from './upstream/network';
+import { type Inherited, Route } from './upstream/route';
+
+/** The settings with everything that is compiled or read from them. A reload replaces it as a whole, or not at all. */
+export interface LoadedConfig {
+  readonly settings: Settings;
+  readonly cache: CacheSettings;
+  readonly access: AccessControl;
+  readonly route: Route;
+  readonly interception: Interception;
+  readonly rulebook: Rulebook;
+  readonly plugins: FilterRegistry;
+}
+
+/** What the engine is given from outside. */
+export interface EngineParts {
+  readonly log: Logger;
+  readonly clock: Clock;
+  readonly network: Network;
+  /** Those that the program registers, beside those of the plugins. */
+  readonly filters?: FilterRegistry;
+  readonly inherited?: Inherited;
+  /** A `inspector` only looks into the cache, and must not evict from it. A `worker` has a primary beside it. */
+  readonly role?: 'inspector' | 'worker';
+}
+
+/** Throws a ConfigError if a file that the settings name cannot be used. */
+export async function loadConfig(
+  settings: Settings,
+  { log, clock, network, inherited, role }: EngineParts,
+): Promise<LoadedConfig> {
+  const isInspector = role === 'inspector';
+  const unruled: LoadedConfig = {
+    settings,
+    cache: cacheSettings(settings, !isInspector),
+    access: await AccessControl.load(settings.access, clock),
+    route: await Route.load(settings.upstream, inherited),
+    interception: await Interception.load(settings.https),
+    rulebook: new Rulebook([]),
+    plugins: await loadPlugins(isInspector ? [] : settings.plugins),
+  };
+  const rules = await gatherRules(settings, (url) => fetchFile(url, unruled, network, clock), log);
+  return { ...unruled, rulebook: new Rulebook(rules) };
+}
+
+function cacheSettings(settings: Settings, evicts: boolean): CacheSettings {
+  const { maxSize, memorySize, maxObjectSize, offline } = settings.cache;
+  return {
+    dir: cacheDirectory(settings),
+    maxSize,
+    memorySize,
+    maxObjectSize: Math.min(maxObjectSize ?? maxSize / 2, maxSize),
+    offline,
+    evicts,
+    maxVariants: settings.limits.variants,
+    crowdTimeout: settings.timeouts.crowd,
+    retries: settings.upstream.retries,
+    retryDelay: settings.upstream.retryDelay,
+  };
+}

@@ -1,0 +1,53 @@
+import type { Processes } from '../admin/processes';
+import { Operations } from '../admin/operations';
+import { AdminServer, checkAdminSettings } from '../admin/server';
+import { Engine, type EngineOptions } from '../proxy/engine';
+import { localUrl } from '../proxy/listener/listen';
+import type { Settings } from '../config/schema';
+import type { ListenAddress } from '../config/values';
+import { Serving } from './serving';
+
+/** A running proxy with its two listeners. */
+export interface Instance {
+  readonly engine: Engine;
+  readonly url: string;
+  readonly adminUrl: string | undefined;
+  /** If it throws, the old settings stay in force. */
+  reload(settings: Settings): Promise<void>;
+  /** Stops accepting, gives transfers `grace` milliseconds to finish, and writes out the store. */
+  close(grace?: number): Promise<void>;
+}
+
+/** What serves the proxy port: this process, or workers. It owns the engine. */
+export interface Service {
+  readonly processes: Processes;
+  listen(): Promise<ListenAddress>;
+  reload(settings: Settings): Promise<void>;
+  close(grace: number): Promise<void>;
+}
+
+export async function startInstance(
+  settings: Settings,
+  options: EngineOptions,
+  serviceFor: (engine: Engine) => Service = (engine) => new Serving(engine),
+): Promise<Instance> {
+  checkAdminSettings(settings.admin);
+  const engine = await Engine.open(settings, options);
+  const service = serviceFor(engine);
+  const admin = new AdminServer(engine, new Operations(engine, service.processes));
+  let closing: Promise<unknown> | undefined;
+  const close = async (grace: number = engine.config.settings.timeouts.shutdown): Promise<void> =>
+    void (await (closing ??= Promise.all([admin.close(), service.close(grace)])));
+  const reload = async (next: Settings): Promise<void> => {
+    checkAdminSettings({ listen: settings.admin.listen, token: next.admin.token });
+    await service.reload(next);
+  };
+  try {
+    // The admin port first, so that no request can reach it through the proxy before it is known.
+    const adminUrl = settings.admin.listen ? localUrl(await admin.listen(settings.admin.listen)) : undefined;
+    return { engine, url: localUrl(await service.listen()), adminUrl, reload, close };
+  } catch (error) {
+    await close(0);
+    throw error;
+  }
+}

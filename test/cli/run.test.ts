@@ -1,0 +1,101 @@
+import { existsSync, readFileSync } from 'node:fs';
+import { originCertificate } from '../support/certificates';
+import { temporaryDirectory } from '../support/cleanup';
+import { eventually } from '../support/eventually';
+import { content, MiB, startOrigin } from '../support/origin';
+import { launch, MAIN, ngcache, succeeds } from '../support/process';
+import { FRESH, scene } from '../support/scene';
+
+const node = (script, ...args) => ['--', process.execPath, '-e', script, ...args];
+
+/** Fetches its argument as a tool would: through a CONNECT to https_proxy, trusting NODE_EXTRA_CA_CERTS. */
+const FETCH = `
+  const { ProxyAgent, request } = require(${JSON.stringify(require.resolve('undici'))});
+  request(process.argv[1], { dispatcher: new ProxyAgent(process.env.https_proxy) })
+    .then(async ({ statusCode, body }) => console.log(statusCode, (await body.arrayBuffer()).byteLength));`;
+
+async function secureOrigin() {
+  const { tls, caFile } = await originCertificate();
+  return { origin: await startOrigin({ tls }), options: { cwd: temporaryDirectory(), env: { SSL_CERT_FILE: caFile } } };
+}
+
+test('HTTPS is cached with no set-up: several at once, then from the cache, then offline', async () => {
+  const { origin, options } = await secureOrigin();
+  origin.serves(content(MiB));
+  const fetch = (path, ...flags) => ngcache(['run', ...flags, ...node(FETCH, origin.url + path)], options);
+  for (const cold of await Promise.all(['/a', '/b', '/c'].map((path) => fetch(path)))) {
+    expect(cold).toMatchObject({
+      code: 0,
+      stdout: `200 ${MiB}\n`,
+      stderr: 'ngcache: 0 of 1 requests from the cache, 0 B saved, 1 MiB downloaded\n',
+    });
+  }
+  expect((await fetch('/a')).stderr).toBe('ngcache: 1 of 1 requests from the cache, 1 MiB saved, 0 B downloaded\n');
+  origin.stop();
+  expect((await fetch('/b', '--offline')).stdout).toBe(`200 ${MiB}\n`);
+  expect(await fetch('/d', '--offline')).toMatchObject({
+    stdout: expect.stringMatching(/^504/),
+    stderr: expect.stringContaining('1 not available offline'),
+  });
+});
+
+test("the command keeps NO_PROXY and the system's roots, and the bundle is gone afterwards", async () => {
+  const script = `const { env } = process; console.log(JSON.stringify({ ...env, roots: fs.readFileSync(env.SSL_CERT_FILE, 'utf8').split('BEGIN').length }))`;
+  const seen = JSON.parse(
+    await succeeds(
+      ngcache(['run', ...node(script)], { env: { NO_PROXY: 'intranet.test', NPM_CONFIG_CAFILE: '/old' } }),
+    ),
+  );
+  expect(seen).toMatchObject({
+    NO_PROXY: 'intranet.test',
+    HTTPS_PROXY: seen.http_proxy,
+    GIT_SSL_CAINFO: seen.SSL_CERT_FILE,
+    npm_config_cafile: seen.SSL_CERT_FILE,
+  });
+  expect([seen.no_proxy, seen.NPM_CONFIG_CAFILE, existsSync(seen.SSL_CERT_FILE)]).toEqual([
+    undefined,
+    undefined,
+    false,
+  ]);
+  expect(seen.roots).toBeGreaterThan(100);
+});
+
+test('a proxy in the environment becomes the parent', async () => {
+  const { origin, options } = await secureOrigin();
+  const parent = await scene();
+  origin.replies(FRESH, 'one');
+  const env = { ...options.env, https_proxy: new URL(parent.proxy.url).host };
+  expect((await ngcache(['run', ...node(FETCH, origin.url)], { env })).stdout).toBe('200 3\n');
+  await eventually(() => expect(parent.logs).toMatchObject([{ method: 'CONNECT', url: origin.authority }]));
+});
+
+test('arguments, input, the exit code and signals pass through', async () => {
+  const echo = await ngcache(
+    ['run', ...node('console.log(process.argv[1], String(fs.readFileSync(0))); process.exit(7)', '$HOME; `x`')],
+    { input: 'in' },
+  );
+  expect(echo).toMatchObject({ code: 7, stdout: '$HOME; `x` in\n' });
+  expect(await ngcache(['run', 'no-such-command', '--offline'])).toMatchObject({
+    code: 127,
+    stderr: expect.stringContaining('no such command'),
+  });
+  for (const [handler, ending] of [
+    ['', { signal: 'SIGTERM' }],
+    ["process.on('SIGTERM', () => process.exit(3));", { code: 3 }],
+  ]) {
+    const running = launch(process.execPath, [
+      MAIN,
+      'run',
+      ...node(`${handler} console.log('ready'); setTimeout(() => {}, 20000)`),
+    ]);
+    await eventually(() => expect(running.stdout).toBe('ready\n'));
+    running.child.kill('SIGTERM');
+    expect(await running.exited).toMatchObject(ending);
+  }
+});
+
+test('ngcache ca prints the path of a certificate and how to trust it', async () => {
+  const [path, ...advice] = (await succeeds(ngcache(['ca']))).split('\n');
+  expect(readFileSync(path, 'utf8')).toMatch(/^-----BEGIN CERTIFICATE/);
+  expect(advice.join('\n')).toContain(`NODE_EXTRA_CA_CERTS=${path}`);
+});

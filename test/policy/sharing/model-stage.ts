@@ -1,0 +1,40 @@
+import { startOrigin } from '../../support/origin';
+import { serve } from '../../support/process';
+import { scene } from '../../support/scene';
+import { PRESETS, rulesOf } from './model-site';
+
+// A stage is a proxy with the rules of some sites, and the hosts of those sites. A step that needs something which
+// its stage lacks, such as `advance`, does nothing there.
+
+async function startHosts(now) {
+  const [front, mirror, second] = await Promise.all([0, 1, 2].map(() => startOrigin({ now })));
+  return { front, mirror, second };
+}
+
+const configOf = (sites, hosts) => ({ presets: PRESETS, rules: sites.flatMap((site) => rulesOf(site, hosts)) });
+
+export async function oneProcess(sites) {
+  let time = Date.UTC(2030, 0, 1);
+  const now = () => time;
+  const hosts = await startHosts(now);
+  const { proxy, client, admin } = await scene(configOf(sites, hosts), { origin: hosts.front, clock: { now } });
+  return {
+    hosts,
+    client,
+    admin,
+    now,
+    advance: (seconds) => (time += seconds * 1000),
+    restart: (offline) => proxy.restart({ cache: { offline } }),
+    reload: (offline) => proxy.reload({ cache: { offline } }),
+  };
+}
+
+export async function twoWorkers(sites) {
+  const hosts = await startHosts(Date.now);
+  const { client, admin } = await serve(hosts.front, {
+    ...configOf(sites, hosts),
+    workers: 2,
+    upstream: { retryDelay: '1ms' },
+  });
+  return { hosts, client, admin, now: Date.now };
+}

@@ -1,0 +1,74 @@
+import fc from 'fast-check';
+import { runCleanups } from '../../support/cleanup';
+import { GUEST, RULES, site } from './model-site';
+import { oneProcess, twoWorkers } from './model-stage';
+import { newTally, perform, steps } from './model-steps';
+
+// To extend the model, add to its tables: RULES and `site` in model-site, ACTIONS and INTERLUDES in model-steps,
+// CHECKS in model-oracle. Another way to run the proxy is a stage in model-stage.
+
+const { numRuns } = fc.readConfigureGlobal();
+const LONG = 3_600_000;
+const scenario = fc.record({ site, steps });
+const get = (user) => ({ together: [{ do: 'get', user, manner: 'read' }], faults: [] });
+
+/** A proxy that stores nothing, or refuses everything, would satisfy the oracle. */
+function expectSharing({ hits, ranges, refusals, sharedByMembers }) {
+  expect(Math.min(hits, ranges, refusals, sharedByMembers)).toBeGreaterThan(0);
+}
+
+test(
+  'every body is one version of one file that the origin would have given to that client',
+  async () => {
+    const tally = newTally();
+    const property = fc.asyncProperty(scenario, async ({ site, steps }) => {
+      await perform(await oneProcess([site]), site, steps, tally);
+    });
+    await fc.assert(property.afterEach(runCleanups), {
+      // Bounds the shrinking, which starts a proxy for each try.
+      interruptAfterTimeLimit: numRuns * 600,
+      markInterruptAsFailure: true,
+      includeErrorInReport: true,
+    });
+    expectSharing(tally);
+    expect(tally.offline).toBeGreaterThan(0);
+  },
+  LONG,
+);
+
+test(
+  'the same holds across workers',
+  async () => {
+    const tally = newTally();
+    // Workers are slow to start, so all sites share one proxy, and a counterexample is not shrunk.
+    const scenarios = fc.sample(scenario, Math.ceil(numRuns / 3));
+    const sites = scenarios.map(({ site }, id) => ({ ...site, id }));
+    const stage = await twoWorkers(sites);
+    for (const site of sites)
+      await perform(stage, site, scenarios[site.id].steps, tally).catch((error) => {
+        throw new Error(`${error.message}\n${JSON.stringify(scenarios[site.id])}`);
+      });
+    expectSharing(tally);
+  },
+  LONG,
+);
+
+test('two members cost one download of a blob, on every route', async () => {
+  const blob = { rule: 'oci', audience: 'members', guard: 'no lifetime', validators: 'both' };
+  const property = fc.asyncProperty(site, async (drawn) => {
+    const site = { ...drawn, ...blob, redirectTerms: '', carrier: { in: 'field', name: 'authorization' } };
+    const { origin, tally } = await perform(await oneProcess([site]), site, ['ann', 'bob', 'eve', 'ann'].map(get));
+    expect([tally.files, [...origin.downloads.values()]]).toEqual([3, [['ann']]]);
+  });
+  await fc.assert(property.afterEach(runCleanups), { numRuns: 15, includeErrorInReport: true });
+});
+
+test('what a rule keeps from an anonymous request is a hit for the next', async () => {
+  const rules = Object.keys(RULES).filter((name) => RULES[name].lifetime || RULES[name].isImmutable);
+  const property = fc.asyncProperty(site, fc.constantFrom(...rules), async (drawn, rule) => {
+    const site = { ...drawn, rule, audience: 'everyone', follow: true, terms: '', redirectTerms: '' };
+    const { tally } = await perform(await oneProcess([site]), site, [GUEST, GUEST, GUEST].map(get));
+    expect(tally).toMatchObject({ files: 3, hits: 2 });
+  });
+  await fc.assert(property.afterEach(runCleanups), { numRuns: 15, includeErrorInReport: true });
+});

@@ -93,7 +93,7 @@ export class Entries {
         'This body was or may have been fetched with credentials, and goes only to clients that may have it.',
       );
     if (!variant.isComplete) throw new HttpError(409, 'Only a part of this body is stored.');
-    return { variant, chunks: readBody(this.engine.cache, variant) };
+    return { variant, chunks: readBody(this.engine.cache.downloads, variant) };
   }
 
   async find(url: string): Promise<Entry | undefined> {

@@ -58,7 +58,7 @@ export class LocalProcess {
   }
 
   snapshot(): Snapshot {
-    const { stats, transport, cache } = this.engine;
+    const { stats, transport, cache, fleet } = this.engine;
     const { evictions, ...memory } = cache.store.counts;
     const { user, system } = process.cpuUsage();
     stats.beforeReading?.();
@@ -69,7 +69,7 @@ export class LocalProcess {
         saved,
         byReason,
         prefetch,
-        fleet: cache.fleet?.counts ?? { imported: 0, published: 0 },
+        fleet: fleet?.counts ?? { imported: 0, published: 0 },
         originRequests: transport.requestsSent,
         evictions,
         cpuSeconds: (user + system) / 1e6,
@@ -81,7 +81,7 @@ export class LocalProcess {
         transfers: this.downloading().length,
       },
       storeFailure: cache.store.failure,
-      redisFailure: cache.fleet?.failure,
+      redisFailure: fleet?.failure,
     };
   }
 

@@ -82,7 +82,7 @@ export class Reports {
       connections,
       results: overall.byResult,
       prefetch: overall.prefetch,
-      fleet: this.engine.cache.fleet ? { ...overall.fleet, failure: overall.redisFailure ?? null } : null,
+      fleet: this.engine.fleet ? { ...overall.fleet, failure: overall.redisFailure ?? null } : null,
       processes: await this.processes.ask((each) => each.processId()),
       store: {
         dir,

@@ -1,27 +1,31 @@
 import type { Logger } from 'pino';
-import type { ForwardReason } from '../policy/decision';
-import { reuse, reuseOffline } from '../policy/caching/reuse';
 import type { Target } from '../http/target';
-import { hasValidator } from '../policy/caching/validation';
-import { varyMismatch } from '../policy/caching/vary';
-import type { CacheSettings, Context, Siblings, Visit } from './context';
-import type { CacheRequest, Clock, Reply, Upstream } from './contract';
-import { crowdName, Crowds } from './locks';
-import { deliver, refuseToForward } from './phases/deliver';
-import type { Entry, EntryFilter } from './entry';
-import { Fetch } from './fetch';
-import type { Fleet } from './shared/redis/fleet';
-import { Indexes } from './indexes';
+import { RequestHead } from '../policy/caching/request';
+import { unconditionalFields } from '../policy/caching/validation';
+import { type CacheRequest, type CacheSettings, type Clock, NOBODY, type Reply, type Upstream } from './contract';
+import { Downloads } from './downloads/downloads';
 import { Promotion } from './downloads/promotion';
 import { resuming } from './downloads/resume';
-import { candidates, select } from './selection';
-import { confirmAccess, pass, refreshInBackground } from './side-trips';
+import type { EntryFilter } from './entry';
+import { Indexes } from './indexes';
+import { CacheLocks, lockName } from './locks';
+import { askShared } from './phases/ask-shared';
+import { confirm } from './phases/confirm';
+import { deliver } from './phases/deliver';
+import { fail } from './phases/fail';
+import { fetch } from './phases/fetch';
+import { lookUp } from './phases/look-up';
+import { ALL_TRIES, type Next, type Step } from './phases/next';
+import { pass } from './phases/pass';
+import { receive } from './phases/receive';
+import { refusalToForward, refuse } from './phases/refuse';
+import { validate } from './phases/validate';
+import { wait } from './phases/wait';
+import { SharedTiers } from './shared/tiers';
 import type { Store } from './store/store';
-import { Downloads } from './downloads/downloads';
 import type { Variant } from './variant';
 
-/** The first wait reveals what the URL varies on, the second is for the right variant. */
-const MOST_WAITS = 2;
+const LOOK_UP: Next = { phase: 'look-up', tries: ALL_TRIES };
 
 interface CacheParts {
   readonly store: Store;
@@ -35,205 +39,117 @@ interface CacheParts {
   markedStaleBy(target: Target): string[];
 }
 
-/** The way of a request through the cache: look up, then serve, wait, validate or fetch. */
-export class Cache implements Context {
-  siblings: Siblings | undefined;
-  fleet: Fleet | undefined;
+/** The way of a request through the cache. docs/architecture.md has a chart of the phases. */
+export class Cache {
   readonly store: Store;
   readonly upstream: Upstream;
   readonly clock: Clock;
   readonly log: Logger;
   readonly settings: () => CacheSettings;
-  readonly downloads: Downloads = new Downloads(() => this);
-  readonly promotion: Promotion = new Promotion(() => this);
-  readonly crowds: Crowds;
-  readonly keyOf: (target: Target) => string;
+  readonly downloads: Downloads;
+  readonly promotion: Promotion;
+  readonly locks: CacheLocks;
   readonly indexes: Indexes;
+  readonly shared = new SharedTiers();
 
-  constructor(parts: CacheParts) {
-    ({ store: this.store, clock: this.clock, log: this.log, settings: this.settings, keyOf: this.keyOf } = parts);
+  constructor(private readonly parts: CacheParts) {
+    ({ store: this.store, clock: this.clock, log: this.log, settings: this.settings } = parts);
     this.upstream = resuming(parts.upstream, parts.settings);
-    this.crowds = new Crowds(parts.clock);
-    this.indexes = new Indexes(this.store, parts.markedStaleBy, (filter) => this.fleet?.announce(filter, true));
+    this.downloads = new Downloads({ ...parts, upstream: this.upstream });
+    this.promotion = new Promotion(this.downloads, this.store, this.settings);
+    this.locks = new CacheLocks(parts.clock);
+    this.indexes = new Indexes(this.store, parts.markedStaleBy, (filter) => this.shared.announce(filter, true));
     this.store.traffic = {
       isInUse: (key) => this.downloads.has(key),
       purged: (filter, requestedBy) => {
-        this.crowds.purged(filter, requestedBy);
+        this.locks.purged(filter, requestedBy);
         this.downloads.purged(filter, requestedBy);
       },
     };
   }
 
-  /** A hit in memory is answered before this returns. `isClaimed` is for a request that another worker passed here. */
-  handle(request: CacheRequest, reply: Reply, isClaimed: boolean = false): void {
-    const visit: Visit = { request, reply, rounds: 0, isClaimed };
-    const catchingUp = this.fleet?.catchingUp ?? this.indexes.marking(request.key);
-    const isCacheable =
-      (request.method === 'GET' || request.method === 'HEAD') && !request.upload && !request.ruling.bypass;
-    if (isCacheable && catchingUp) void catchingUp.then(() => this.lookAgain(visit));
-    else if (isCacheable) this.lookUp(visit);
-    else if (this.mayForward(visit, 'cannot be answered from the cache')) pass(this, visit, this.keyOf);
+  /** Never throws. A hit in memory is answered before this returns. */
+  handle(request: CacheRequest, reply: Reply): void {
+    if ((request.method !== 'GET' && request.method !== 'HEAD') || request.upload || request.ruling.bypass) {
+      const refusal = refusalToForward(request, this.settings().offline, 'cannot be answered from the cache');
+      return this.run(request, reply, refusal ?? { phase: 'pass' });
+    }
+    const purging = this.shared.catchingUp ?? this.indexes.marking(request.key);
+    this.run(request, reply, purging ? purging.then(() => LOOK_UP) : LOOK_UP);
   }
 
-  lookAgain(visit: Visit): void {
-    try {
-      if (visit.reply.isOpen) this.lookUp(visit);
-    } catch (error) {
-      visit.reply.problem(error as Error);
+  // prettier-ignore
+  private enter(next: Next, request: CacheRequest, reply: Reply): Step {
+    switch (next.phase) {
+      case 'look-up':    return lookUp(this, request, next);
+      case 'ask-shared': return askShared(this, request, reply, next);
+      case 'wait':       return wait(this.locks, this.settings().crowdTimeout, request, reply, next);
+      case 'confirm':    return confirm(this, this.downloads, request, reply, next);
+      case 'validate':   return validate(this, this.downloads, request, reply, next);
+      case 'fetch':      return fetch(this, request, reply, next);
+      case 'receive':    return receive(this, request, reply, next);
+      case 'fail':       return fail(request, reply, next, this.clock());
+      case 'refuse':     return refuse(request, reply, next);
+      case 'pass':       return pass(this, request, reply);
+      case 'deliver':
+        if (next.decision.reason === 'stale-while-revalidate') this.revalidate(request, next.variant);
+        return deliver(this, request, reply, next);
     }
   }
 
-  fetchAlone(visit: Visit, reason: ForwardReason): void {
-    if (visit.reply.isOpen && this.mayForward(visit, 'is not stored whole')) new Fetch(this, visit, { reason }).send();
+  private run(request: CacheRequest, reply: Reply, first: Step): void {
+    try {
+      let step = first;
+      while (step && 'phase' in step) {
+        // Others may wait for an answer whose own client has left.
+        const isNeeded = reply.isOpen || step.phase === 'receive' || ('miss' in step && step.miss.isBackground);
+        step = isNeeded ? this.enter(step, request, reply) : undefined;
+      }
+      step?.then(
+        (next) => this.run(request, reply, next),
+        (error: Error) => reply.problem(error),
+      );
+    } catch (error) {
+      reply.problem(error as Error);
+    }
   }
 
-  /** Removes the entries that match, here and in the fleet, or with `soft` marks them stale. Counts those here. */
-  async purge(filter: EntryFilter, soft: boolean): Promise<number> {
-    return (this.fleet ?? this.store).purge(filter, soft);
+  /** RFC 5861 §3: validates a stale response while its client is served from it. */
+  private revalidate(asked: CacheRequest, stale: Variant): void {
+    const lock = lockName(asked, stale);
+    if (this.locks.find(asked.key, lock) || asked.head.control.onlyIfCached) return;
+    const head = new RequestHead(unconditionalFields(asked.head.fields), this.clock());
+    const miss = { reason: 'stale', stale, lock, isBackground: true } as const;
+    this.run({ ...asked, method: 'GET', head }, NOBODY, { phase: 'validate', miss, stale });
+  }
+
+  /** RFC 9111 §4.4 */
+  invalidate(targets: readonly Target[], key: string): void {
+    for (const url of new Set([key, ...targets.map(this.parts.keyOf)])) {
+      this.store.invalidate(url);
+      void this.shared.announce({ url }, false);
+    }
+  }
+
+  /** Removes the entries that match, here and in the shared tiers, or with `soft` marks them stale. Counts those here. */
+  purge(filter: EntryFilter, soft: boolean): Promise<number> {
+    return this.shared.purge(filter, soft, () => this.store.purge(filter, soft));
+  }
+
+  isBusyWith(key: string): boolean {
+    return this.locks.has(key) || this.downloads.isFilling(key) || this.store.isBusyWith(key);
   }
 
   /** Resolves when the store holds every response that a client has finished receiving. */
   async settle(): Promise<void> {
-    await this.fleet?.settle();
+    await this.shared.settle();
     await this.downloads.settle();
     await this.store.flush();
   }
 
   async close(): Promise<void> {
-    await this.fleet?.close();
+    await this.shared.close();
     await this.downloads.cancelAll();
     await this.store.close();
   }
-
-  private lookUp(visit: Visit): void {
-    const { request, reply } = visit;
-    const entry = request.reload === 'skip-memory' || visit.skipsMemory ? undefined : this.store.peek(request.key);
-    visit.skipsMemory &&= false;
-    const arriving = entry ? undefined : select(request, this.downloads.arriving(request.key));
-    if (entry || (arriving && !arriving.record.guarded) || this.isKnownAbsent(request)) {
-      return this.consider(visit, entry);
-    }
-    this.store
-      .load(request.key)
-      .then((loaded) => (reply.isOpen ? this.consider(visit, loaded) : undefined))
-      .catch((error: Error) => reply.problem(error));
-  }
-
-  private consider(visit: Visit, entry: Entry | undefined): void {
-    const { request } = visit;
-    const arriving = this.downloads.arriving(request.key);
-    const variant = select(request, arriving, entry?.variants, this.settings().offline);
-    if (!variant?.isComplete && !arriving?.length && this.asksOthers(visit, variant ?? entry?.variants[0], !variant))
-      return;
-    if (!variant) return this.miss(visit, arriving?.[0] ?? entry?.variants[0]);
-
-    const now = this.clock();
-    const ttl = Math.ceil(variant.termsUnder(request.ruling).lifetime.seconds - variant.ageAt(now));
-    if (this.settings().offline) {
-      if (!reuseOffline(request, variant).serve)
-        return refuseToForward(visit, 'offline-miss', 'was stored for other credentials');
-      return deliver(this, visit, variant, { result: ttl > 0 ? 'hit' : 'stale', reason: 'offline', ttl });
-    }
-    const awaited = visit.awaited && isSameResponse(visit.awaited.variant, variant) ? visit.awaited : undefined;
-    const verdict = reuse(request, variant, now, awaited?.how);
-    if (verdict.reason === 'guarded' && request.method === 'GET') {
-      if (this.mayForward(visit, 'needs validating'))
-        confirmAccess(this, visit, variant, candidates(request, arriving, entry?.variants));
-      return;
-    }
-    if (!verdict.serve) return this.forward(visit, verdict.reason, variant);
-    if (this.fleet?.distrusts(variant)) return this.forward(visit, 'stale', variant);
-    if (awaited) {
-      const result = awaited.variant.isComplete ? 'revalidated' : 'miss';
-      return deliver(this, visit, variant, { result, reason: awaited.reason, collapsed: true, ttl });
-    }
-    if (verdict.reason === 'stale-while-revalidate') {
-      if (!variant.isComplete) return this.forward(visit, 'stale', variant);
-      refreshInBackground(this, request, variant, crowdName(request, variant));
-    }
-    deliver(this, visit, variant, {
-      result: verdict.reason === 'fresh' ? 'hit' : 'stale',
-      reason: verdict.reason,
-      ttl,
-    });
-  }
-
-  /** `sibling` is a variant of the same URL, which tells what the URL varies on. */
-  private miss(visit: Visit, sibling: Variant | undefined): void {
-    const varyField = sibling && varyMismatch(sibling.record.selector, visit.request.head);
-    if (!this.mayForward(visit, varyField ? `is stored only for another ${varyField}` : 'is not in the cache')) return;
-    const reason = visit.setback ?? (varyField ? 'vary-miss' : sibling ? 'partial' : 'uri-miss');
-    const crowd = this.joinOrLead(visit, sibling, false);
-    if (crowd !== null) new Fetch(this, visit, { reason, varyField, crowd }).send();
-  }
-
-  private forward(visit: Visit, reason: ForwardReason, stored: Variant): void {
-    if (reason !== 'guarded' && this.asksOthers(visit, stored, reason === 'stale')) return;
-    if (!this.mayForward(visit, 'needs validating')) return;
-    const crowd = this.joinOrLead(visit, stored, hasValidator(stored.head));
-    if (crowd !== null) new Fetch(this, visit, { reason, stored, crowd }).send();
-  }
-
-  /** Before the origin come the other workers and then, if `needsNewer`, the fleet. True if one has taken the visit. */
-  private asksOthers(visit: Visit, known: Variant | undefined, needsNewer: boolean): boolean {
-    const { siblings, fleet } = this;
-    const { request } = visit;
-    if (!(siblings ?? fleet) || !mayShare(request) || this.settings().offline || this.crowds.remembered(request.key))
-      return false;
-    if (siblings && !visit.isClaimed && !siblings.owns(request.key)) {
-      visit.isClaimed = true;
-      siblings.claim(visit);
-      return true;
-    }
-    const tries = visit.fleetTries ?? MOST_WAITS;
-    if (!needsNewer || !fleet?.isUsable || tries === 0 || this.crowds.find(crowdName(request, known))) return false;
-    void fleet.consult(request, known).then((isTaken) => {
-      visit.fleetTries = isTaken ? tries - 1 : 0;
-      this.lookAgain(visit);
-    });
-    return true;
-  }
-
-  /** Null if the visit now waits for another's request; otherwise the name under which others may wait for it. */
-  private joinOrLead(visit: Visit, sibling: Variant | undefined, canValidate: boolean): string | undefined | null {
-    const { head, key } = visit.request;
-    // A response that went stale on arrival and has no validator would only make the crowd queue up.
-    const isHopeless =
-      visit.awaited !== undefined &&
-      !canValidate &&
-      sibling !== undefined &&
-      !varyMismatch(sibling.record.selector, head);
-    if (!mayShare(visit.request) || isHopeless || visit.rounds >= MOST_WAITS || this.crowds.remembered(key)) {
-      return undefined;
-    }
-    const name = crowdName(visit.request, sibling);
-    const flight = this.crowds.find(name);
-    if (!flight) return name;
-    visit.rounds++;
-    flight.join(visit, this.settings().crowdTimeout, (waiter) => {
-      waiter.rounds = MOST_WAITS;
-      this.lookAgain(waiter);
-    });
-    return null;
-  }
-
-  private mayForward(visit: Visit, why: string): boolean {
-    const { offline } = this.settings();
-    if (!offline && !visit.request.head.control.onlyIfCached) return true;
-    refuseToForward(visit, offline ? 'offline-miss' : 'only-if-cached', why);
-    return false;
-  }
-
-  private isKnownAbsent({ key, head }: CacheRequest): boolean {
-    return this.crowds.remembered(key)?.isAbsent === true && !this.settings().offline && !head.control.onlyIfCached;
-  }
-}
-
-function isSameResponse({ record: a }: Variant, { record: b }: Variant): boolean {
-  return a.lineage === b.lineage && a.receivedAt === b.receivedAt;
-}
-
-/** Whether the request can make do with the answer to another's. */
-function mayShare({ method, head: { control }, reload }: CacheRequest): boolean {
-  return method === 'GET' && !control.noCache && !control.noStore && reload !== 'full';
 }

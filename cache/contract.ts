@@ -11,6 +11,23 @@ import type { Variant } from './variant';
 /** Milliseconds since the epoch. */
 export type Clock = () => number;
 
+export interface CacheSettings {
+  readonly dir: string;
+  readonly maxSize: number;
+  readonly memorySize: number;
+  readonly maxObjectSize: number;
+  readonly maxVariants: number;
+  /** False for a process that only looks in: it may not know the size limit that the cache is run with. */
+  readonly evicts: boolean;
+  readonly offline: boolean;
+  /** How long a request waits for the head of another's response before it goes to the origin itself. */
+  readonly crowdTimeout: number;
+  /** Tries in a row to resume a download that bring nothing. */
+  readonly retries: number;
+  /** The wait after the first such try, in milliseconds. It doubles each time. */
+  readonly retryDelay: number;
+}
+
 /** Which destinations a kind of client may reach. */
 export interface Reach {
   /** Clients with the same id can share connections. */
@@ -65,6 +82,18 @@ export interface Reply extends Sink {
   /** Offers a response that is wholly in memory. False if it has to come as head and chunks after all. */
   whole(variant: Variant, bytes: Buffer, age: number): boolean;
 }
+
+/** For a request that no client waits for. */
+export const NOBODY: Reply = {
+  isOpen: false,
+  decide() {},
+  whole: () => true,
+  start() {},
+  head() {},
+  chunk() {},
+  done() {},
+  problem() {},
+};
 
 export function originRequest(request: CacheRequest, fields: Fields = request.head.fields): OriginRequest {
   const { method, target, client, version, upload, priority, ruling } = request;

@@ -1,28 +1,43 @@
-import { NO_FLOW } from '../copier/contract';
 import { BoundedMap } from '../collections/bounded-map';
 import { BusyMap } from '../collections/busy-map';
-import type { Visit } from './context';
+import type { Problem } from '../http/problem';
+import type { ForwardReason } from '../policy/decision';
 import type { CacheRequest, Clock } from './contract';
 import { type EntryFilter, matchesFilter } from './entry';
 import type { Variant } from './variant';
 
 /** How long a URL whose answer could not be shared is remembered, in milliseconds. */
-const UNSHAREABLE_FOR = 60_000;
+const HIT_FOR_PASS = 60_000;
+const MOST_OVERTAKING = 32;
+
+/** The response that another's request has stored or validated. */
+export interface Awaited {
+  readonly variant: Variant;
+  readonly reason: ForwardReason;
+  /** The origin has just vouched for it, to a request like the waiter's own. */
+  readonly isValidated: boolean;
+}
+
+/** The origin gave an error status, or no answer. After a purge, nothing stored may stand in for it. */
+export type Failure = ({ status: number } | { problem: Problem }) & { isPurged: boolean };
+
+/** What those who waited are told. `unshareable` sends each of them to the origin by itself. */
+export type Outcome = Awaited | Failure | 'look-again' | 'unshareable';
 
 /** A request that is on its way to the origin, and those that wait for the head of its response. */
-export class Flight {
+export class CacheLock {
   /** A purge has overtaken it, so its response must not be stored. */
   isPurged = false;
   /** The responses for its key that have come since it left. */
   overtakenBy: Variant[] | undefined;
   /** Called when the last waiter has left. */
   onDeserted: (() => void) | undefined;
-  private waiters: Set<Visit> | undefined;
+  private waiters: Set<(outcome: Outcome) => void> | undefined;
   private timer: NodeJS.Timeout | undefined;
 
   constructor(
-    readonly key: string,
-    /** The name under which others can join it. */
+    readonly request: CacheRequest,
+    /** The name under which others can wait for it. */
     readonly name: string | undefined,
     readonly requestedAt: number,
   ) {}
@@ -31,97 +46,93 @@ export class Flight {
     return this.waiters !== undefined && this.waiters.size > 0;
   }
 
-  join(visit: Visit, timeout: number, giveUp: (visit: Visit) => void): void {
-    (this.waiters ??= new Set()).add(visit);
+  /** Returns how to stop waiting. Nobody waits for longer than `timeout` milliseconds. */
+  wait(waiter: (outcome: Outcome) => void, timeout: number): () => void {
+    (this.waiters ??= new Set()).add(waiter);
     this.timer ??= setTimeout(() => {
-      this.takeWaiters().forEach(giveUp);
+      this.wake('unshareable');
       this.onDeserted?.();
     }, timeout);
-    const abort = (): void => {
-      if (this.waiters?.delete(visit) && !this.hasWaiters) this.onDeserted?.();
-    };
-    visit.reply.start({ ...NO_FLOW, abort });
+    return () => void (this.waiters?.delete(waiter) && !this.hasWaiters && this.onDeserted?.());
   }
 
-  takeWaiters(): Visit[] {
-    if (!this.waiters) return [];
-    const waiters = [...this.waiters];
+  wake(outcome: Outcome): void {
+    const { waiters } = this;
+    if (!waiters) return;
     clearTimeout(this.timer);
     this.waiters = this.timer = undefined;
-    return waiters;
+    for (const waiter of waiters) waiter(outcome);
   }
 }
 
-/** Lets concurrent requests for the same thing share one trip to the origin. */
-export class Crowds {
-  private readonly flights = new BusyMap<string, Flight[]>();
-  private readonly joinable = new Map<string, Flight>();
+/** Collapsed forwarding: lets concurrent requests for the same thing share one trip to the origin. */
+export class CacheLocks {
+  private readonly byKey = new BusyMap<string, CacheLock[]>();
   private readonly unshareable = new BoundedMap<string, { until: number; isAbsent: boolean }>(20_000);
 
   constructor(private readonly clock: Clock) {}
 
-  find(name: string): Flight | undefined {
-    return this.joinable.get(name);
+  has(key: string): boolean {
+    return this.byKey.has(key);
   }
 
-  keysInFlight(): Set<string> {
-    return new Set(this.flights.values().map(([flight]) => flight!.key));
+  find(key: string, name: string): CacheLock | undefined {
+    return this.byKey.get(key)?.find((lock) => lock.name === name && !lock.isPurged);
+  }
+
+  take(request: CacheRequest, name: string | undefined): CacheLock {
+    const lock = new CacheLock(request, name, this.clock());
+    const others = this.byKey.get(request.key);
+    if (others) others.push(lock);
+    else this.byKey.set(request.key, [lock]);
+    return lock;
+  }
+
+  /** Only the first release of a lock counts. */
+  release(lock: CacheLock, outcome: Outcome): void {
+    const { key } = lock.request;
+    const all = this.byKey.get(key);
+    const index = all?.indexOf(lock) ?? -1;
+    if (index < 0) return;
+    if (all!.length === 1) this.byKey.delete(key);
+    else all!.splice(index, 1);
+    lock.onDeserted = undefined;
+    lock.wake(outcome);
   }
 
   /** Tells the requests that are still under way for the key of a response that has come before theirs. */
-  arrived(key: string, variant: Variant): void {
-    for (const flight of this.flights.get(key) ?? [])
-      flight.overtakenBy = [variant, ...(flight.overtakenBy ?? [])].slice(0, 32);
-  }
-
-  takeOff(key: string, name: string | undefined): Flight {
-    const flight = new Flight(key, name, this.clock());
-    const others = this.flights.get(key);
-    if (others) others.push(flight);
-    else this.flights.set(key, [flight]);
-    if (name !== undefined) this.joinable.set(name, flight);
-    return flight;
-  }
-
-  /** Ends the flight and returns its waiters. */
-  land(flight: Flight): Visit[] {
-    const others = this.flights.get(flight.key)?.filter((other) => other !== flight);
-    if (others?.length) this.flights.set(flight.key, others);
-    else this.flights.delete(flight.key);
-    this.close(flight);
-    return flight.takeWaiters();
+  stored(key: string, variant: Variant): void {
+    if (this.unshareable.size > 0) this.unshareable.delete(key);
+    for (const lock of this.byKey.get(key) ?? []) {
+      lock.overtakenBy = [variant, ...(lock.overtakenBy ?? [])].slice(0, MOST_OVERTAKING);
+    }
   }
 
   /** `isAbsent` says that the store has nothing for the key either, which saves asking it. */
   rememberUnshareable(key: string, isAbsent: boolean): void {
-    if (!this.remembered(key)) this.unshareable.set(key, { until: this.clock() + UNSHAREABLE_FOR, isAbsent });
-  }
-
-  forgetUnshareable(key: string): void {
-    if (this.unshareable.size > 0) this.unshareable.delete(key);
+    if (!this.remembered(key)) this.unshareable.set(key, { until: this.clock() + HIT_FOR_PASS, isAbsent });
   }
 
   remembered(key: string): { isAbsent: boolean } | undefined {
     const mark = this.unshareable.get(key);
     const left = mark ? mark.until - this.clock() : 0;
-    return left > 0 && left <= UNSHAREABLE_FOR ? mark : undefined;
+    return left > 0 && left <= HIT_FOR_PASS ? mark : undefined;
+  }
+
+  /** Whether the request can make do with the answer to another's. */
+  mayCollapse({ method, head: { control }, reload, key }: CacheRequest): boolean {
+    return method === 'GET' && !control.noCache && !control.noStore && reload !== 'full' && !this.remembered(key);
   }
 
   purged(filter: EntryFilter, requestedBy: number): void {
-    for (const flight of this.flights.values().flat()) {
-      if (flight.requestedAt > requestedBy || !matchesFilter(filter, flight.key)) continue;
-      flight.isPurged = true;
-      this.close(flight);
+    for (const lock of 'url' in filter ? (this.byKey.get(filter.url) ?? []) : this.byKey.values().flat()) {
+      if (lock.requestedAt <= requestedBy && matchesFilter(filter, lock.request.key)) lock.isPurged = true;
     }
-  }
-
-  private close(flight: Flight): void {
-    if (flight.name !== undefined && this.joinable.get(flight.name) === flight) this.joinable.delete(flight.name);
   }
 }
 
-/** Requests with the same name can share a response. `sibling` is a variant that tells what the URL varies on. */
-export function crowdName({ key, head }: CacheRequest, sibling: Variant | undefined): string {
-  const selector = sibling?.record.selector;
+/** Requests with the same name can share a response. `known` is a variant that tells what the URL varies on. */
+export function lockName({ key, head }: CacheRequest, known: Variant | undefined): string {
+  const selector = known?.record.selector;
   return selector?.length ? key + JSON.stringify(selector.map(([name]) => head.varyValue(name))) : key;
 }

@@ -2,7 +2,7 @@ import { BoundedMap } from '../collections/bounded-map';
 import { fingerprint, isSetCookie } from '../policy/sharing/credentials';
 import { Fields } from '../http/fields';
 import { initialAge } from '../policy/caching/freshness';
-import { requestCredentials } from '../policy/caching/request';
+import { type PolicyRequest, requestCredentials } from '../policy/caching/request';
 import { type Provenance, ResponseHead } from '../policy/caching/response';
 import { termsOf } from '../policy/caching/reuse';
 import type { Ruling } from '../policy/rules/ruling';
@@ -18,16 +18,19 @@ import {
 import type { Audience, StoredResponse, Terms } from '../policy/caching/stored';
 import { storableFields, updatedFields } from '../policy/caching/validation';
 import { type Selector, selectorFor, supersedes } from '../policy/caching/vary';
-import type { CacheRequest } from './contract';
-import type { Tally } from './store/hit-tally';
 import { WireImage } from './wire-image';
 
 /** The clock may be set back this far, in milliseconds, before a response's age counts as unknown. */
 const CLOCK_TOLERANCE = 5000;
 const UNKNOWN_AGE = 2 ** 31;
 const IMPERSONAL = new Set(['age', 'cache-control', 'date', 'expires', 'last-modified', 'vary']);
+const OF_STORED_BODY = /^(?:content-(?!disposition$)|trailer$|etag$)/;
 /** A larger body is not copied into an image: beside it, the head costs nothing. */
 const LARGEST_IMAGE = 256 * 1024;
+
+type ClientRequest = PolicyRequest & {
+  readonly client: { readonly address: string; readonly user: string | undefined };
+};
 
 /** Part of the store format: see docs/store.md before changing it. */
 export interface BodyRecord {
@@ -68,7 +71,7 @@ export interface VariantRecord extends Audience {
 /** One stored response. An update makes a new Variant. */
 export class Variant implements StoredResponse {
   /** Where others keep what they count per URL. At a hit it is one step away, where a map is several. */
-  tally: Tally | undefined;
+  tally: object | undefined;
   trace: object | undefined;
   /** True if it varies on nothing, came through no redirect and has no cookie. */
   readonly isUnconditional: boolean;
@@ -93,7 +96,8 @@ export class Variant implements StoredResponse {
     this.born = receivedAt - 1000 * age;
   }
 
-  static from(request: CacheRequest, response: ResponseHead, requestedAt: number, body: BodyRecord): Variant {
+  static from(request: ClientRequest, response: ResponseHead, requestedAt: number, bodyId: string): Variant {
+    const body: BodyRecord = { id: bodyId, place: 'file', size: 0, complete: false };
     const record = Object.assign(describe(request, response, requestedAt, body), audienceOf(request, response));
     if (response.fields.names.some(isSetCookie)) record.cookieOwner = identify(request);
     return new Variant(record);
@@ -140,13 +144,22 @@ export class Variant implements StoredResponse {
   }
 
   /** Whether this request gets `sharedHead`: no cookie of its own, and no field withheld. */
-  looksSameTo(request: CacheRequest): boolean {
+  looksSameTo(request: ClientRequest): boolean {
     return !this.hasCookieFor(request) && maySeeFields(request, this);
   }
 
-  fieldsFor(request: CacheRequest): Fields {
+  fieldsFor(request: ClientRequest): Fields {
     if (!maySeeFields(request, this)) return contentFields(this.head.fields);
     return this.hasCookieFor(request) ? this.head.fields.without('age') : this.sharedFields();
+  }
+
+  /** The fields of the origin's answer to this request that it would not get from the store. */
+  ownFieldsIn(answer: ResponseHead, request: ClientRequest): Fields | undefined {
+    const stored = this.fieldsFor(request);
+    const fields = answer.fields.filter(
+      (name) => !OF_STORED_BODY.test(name) && answer.fields.get(name) !== stored.get(name),
+    );
+    return fields.names.length > 0 ? fields : undefined;
   }
 
   /** Whether the two answer the same requests, so that only one of them is kept. */
@@ -169,7 +182,7 @@ export class Variant implements StoredResponse {
   }
 
   /** After the origin has confirmed the bytes to this request. */
-  updatedBy(request: CacheRequest, update: ResponseHead, requestedAt: number): Variant {
+  updatedBy(request: ClientRequest, update: ResponseHead, requestedAt: number): Variant {
     const { classified, credentials, unrecognised, guarded, accepted, body, lineage } = this.record;
     const audience = widened({ classified, credentials, unrecognised, guarded, accepted }, request);
     const isGuarded = this.termsUnder(request.ruling).guarded;
@@ -194,7 +207,7 @@ export class Variant implements StoredResponse {
     return new Variant({ ...this.record, fields: lines, body }, bytes);
   }
 
-  private hasCookieFor(request: CacheRequest): boolean {
+  private hasCookieFor(request: ClientRequest): boolean {
     return this.record.cookieOwner !== undefined && this.record.cookieOwner === identify(request);
   }
 
@@ -203,7 +216,12 @@ export class Variant implements StoredResponse {
   }
 }
 
-function describe(request: CacheRequest, response: ResponseHead, requestedAt: number, body: BodyRecord): VariantRecord {
+function describe(
+  request: ClientRequest,
+  response: ResponseHead,
+  requestedAt: number,
+  body: BodyRecord,
+): VariantRecord {
   const { vary } = response.control;
   const { tags } = request.ruling.treatmentOf(response);
   const partial = response.status === 206;
@@ -224,7 +242,7 @@ function describe(request: CacheRequest, response: ResponseHead, requestedAt: nu
 }
 
 /** Users behind one address are told apart by their logins, at the proxy and at the origin. */
-function identify(request: CacheRequest): string {
+function identify(request: ClientRequest): string {
   const { address, user = '' } = request.client;
   return fingerprint(`${address} ${user}${requestCredentials(request) ?? ''}`);
 }

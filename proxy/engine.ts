@@ -1,6 +1,7 @@
 import type { Logger } from 'pino';
 import { Cache } from '../cache/cache';
 import type { CacheRequest, Clock } from '../cache/contract';
+import type { Fleet } from '../cache/shared/redis/fleet';
 import { Store } from '../cache/store/store';
 import type { RequestHead } from '../policy/caching/request';
 import type { Target } from '../http/target';
@@ -25,6 +26,7 @@ export type EngineOptions = Pick<EngineParts, 'log'> & Partial<EngineParts>;
 /** Everything between a parsed request and the origin. The listener and the library both feed its pipeline. */
 export class Engine implements ExchangeLog {
   isClosed = false;
+  fleet: Fleet | undefined;
   readonly log: Logger;
   readonly clock: Clock;
   readonly dialer: Dialer;
@@ -128,7 +130,7 @@ export class Engine implements ExchangeLog {
     const { Fleet } = await import('../cache/shared/redis/fleet.js');
     const { settings, route } = this.config;
     const isOneMachine = urls.every((url) => isLoopbackHost(new URL(url).hostname));
-    this.cache.fleet = new Fleet(this.cache, {
+    this.fleet = new Fleet(this.cache, {
       urls,
       roots: route.roots,
       timeout: settings.timeouts.redis,
@@ -137,6 +139,7 @@ export class Engine implements ExchangeLog {
       // Each machine has a localhost of its own.
       shares: (address) => isOneMachine || address === '' || zoneOf(address) !== 'loopback',
     });
-    await this.cache.fleet.start();
+    this.cache.shared.tiers.push(this.fleet);
+    await this.fleet.start();
   }
 }

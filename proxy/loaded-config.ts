@@ -1,6 +1,5 @@
 import type { Logger } from 'pino';
-import type { CacheSettings } from '../cache/context';
-import type { Clock } from '../cache/contract';
+import type { CacheSettings, Clock } from '../cache/contract';
 import { Rulebook } from '../policy/rules/rulebook';
 import { AccessControl } from './access/access-control';
 import { type FilterRegistry, loadPlugins } from './filters/registry';

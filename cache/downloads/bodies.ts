@@ -1,16 +1,14 @@
 import { Valve } from '../../copier/valve';
 import type { NotStoredReason } from '../../policy/decision';
 import type { ResponseHead } from '../../policy/caching/response';
-import type { Context } from '../context';
 import type { CacheRequest } from '../contract';
-import { beginStoring } from './admission';
-import { BodyLost } from './downloads';
+import { BodyLost, type Downloads } from './downloads';
 import type { Variant } from '../variant';
 
 /** The bytes that a variant holds, in order and checked. Throws BodyLost at the first that are damaged. */
-export async function* readBody(context: Context, variant: Variant): AsyncGenerator<Buffer> {
+export async function* readBody(downloads: Downloads, variant: Variant): AsyncGenerator<Buffer> {
   if (variant.bytes && variant.record.body.place === 'row') return yield variant.bytes;
-  const body = await context.downloads.openBody(variant);
+  const body = await downloads.openBody(variant);
   try {
     for (const { start, end } of [...body.held.ranges]) {
       for (let offset = start; offset < end;) {
@@ -27,12 +25,12 @@ export async function* readBody(context: Context, variant: Variant): AsyncGenera
 
 /** Stores a response that comes from elsewhere than an origin. If `chunks` throws, nothing of it is kept. */
 export async function storeBody(
-  context: Context,
+  downloads: Downloads,
   request: CacheRequest,
   head: ResponseHead,
   chunks: AsyncIterable<Buffer> | Iterable<Buffer>,
 ): Promise<NotStoredReason | undefined> {
-  const download = beginStoring(context, request, head, head.receivedAt);
+  const download = downloads.begin(request, head, head.receivedAt);
   const release = download.hold();
   let dropped: NotStoredReason | undefined;
   const valve = new Valve();

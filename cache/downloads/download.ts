@@ -1,3 +1,4 @@
+import type { Logger } from 'pino';
 import type { Flow, FlowControl, Sink, Source } from '../../copier/contract';
 import { Copier } from '../../copier/copier';
 import type { NotStoredReason } from '../../policy/decision';
@@ -7,39 +8,48 @@ import type { ByteRange } from '../../http/range-set';
 import type { ResponseHead } from '../../policy/caching/response';
 import { mayAddTo, mayUpdate } from '../../policy/sharing/audience';
 import { continuingFields, strongValidator } from '../../policy/caching/validation';
-import type { Context } from '../context';
-import { type CacheRequest, originRequest } from '../contract';
+import { type CacheRequest, type CacheSettings, type Clock, originRequest, type Upstream } from '../contract';
 import { RangeFetch, type RangeFetchOwner, Overrun, UNNEEDED } from './range-fetch';
 import { gapProblem, RangesIgnored } from './gaps';
 import { Recorder } from './recorder';
 import { VersionLost } from './resume';
 import type { Body, BodyListener } from '../store/body';
+import type { Store } from '../store/store';
 import type { Variant } from '../variant';
 
-/** A reader waits for a download that is this close behind, rather than starting another. */
+/** A reader waits for a fetch that is this close behind, rather than starting another. */
 const NEAR = 1024 * 1024;
 /** Room for a body of unknown length is reserved in steps of at most this size. */
 const LARGEST_RESERVATION = 16 * 1024 * 1024;
 
+export interface DownloadParts {
+  readonly store: Store;
+  readonly upstream: Upstream;
+  readonly clock: Clock;
+  readonly log: Logger;
+  settings(): CacheSettings;
+}
+
 interface Reader {
   readonly request: CacheRequest;
-  /** Set when a download that it was waiting for has failed for good. */
+  /** Set when a fetch that it was waiting for has failed for good. */
   failure?: Error;
 }
 
 interface DownloadOptions {
   readonly isStored: boolean;
   readonly sha256?: string;
+  onClose(download: Download): void;
 }
 
 /**
- * One body in use: the downloads that fill it and the readers that it is copied to. Readers get what is held from
+ * One body in use: the fetches that fill it and the readers that it is copied to. Readers get what is held from
  * the store and what is arriving live, and whatever else they need is fetched as a range of the same version.
  */
 export class Download implements Source, RangeFetchOwner, BodyListener {
   readonly recorder: Recorder;
   readonly fetches = new Set<RangeFetch>();
-  /** Its downloads finish even without a reader. */
+  /** Its fetches finish even without a reader. */
   isUnattended = false;
   /** It is filled from the tier that the fleet shares, so its readers cost the origin nothing. */
   isFromFleet = false;
@@ -61,14 +71,14 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
   private resting: Promise<void> | undefined;
 
   constructor(
-    private readonly context: Context,
+    private readonly parts: DownloadParts,
     readonly key: string,
     variant: Variant,
     readonly body: Body,
     private readonly options: DownloadOptions,
   ) {
-    this.recorder = new Recorder(context, key, variant, body, options.isStored, options.sha256);
-    this.copier = new Copier(this, body, context.settings().crowdTimeout);
+    this.recorder = new Recorder(parts.store, key, variant, body, options.isStored, options.sha256);
+    this.copier = new Copier(this, body, parts.settings().crowdTimeout);
     this.length = variant.head.contentLength;
     this.wasRange = options.isStored;
     body.listener = this;
@@ -119,7 +129,7 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
     return gaps.find(({ start, end }) => start < Math.min(end, this.length ?? Infinity));
   }
 
-  /** The download that is about to deliver this offset. */
+  /** The fetch that is about to deliver this offset. */
   fetchFor(offset: number): RangeFetch | undefined {
     const reach = this.canFetchGaps ? NEAR : Infinity;
     return [...this.fetches].find(
@@ -134,7 +144,7 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
     return from >= until || this.canFetchGapsFor(request) || (this.fetchFor(from)?.range.end ?? 0) >= until;
   }
 
-  /** Starts a download at the beginning of `range`, up to where bytes are held or already coming. */
+  /** Starts a fetch at the beginning of `range`, up to where bytes are held or already coming. */
   fetchGap(range: ByteRange, request: CacheRequest): RangeFetch {
     const { variant } = this.recorder;
     const ahead = [...this.fetches].map(({ position }) => position).filter((position) => position > range.start);
@@ -142,7 +152,7 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
       start: range.start,
       end: Math.min(range.end, this.length!, this.body.held.nextPresent(range.start), ...ahead),
     };
-    const requestedAt = this.context.clock();
+    const requestedAt = this.parts.clock();
     const fetch = new RangeFetch(this, gap, (answer) => {
       const problem = gapProblem(request, gap, variant.head, answer);
       if (!problem && mayUpdate(request, variant))
@@ -150,7 +160,7 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
       return problem;
     });
     const fields = continuingFields(request.head.fields, gap, strongValidator(variant.head)!);
-    this.context.upstream.send(originRequest(request, fields), fetch);
+    this.parts.upstream.send(originRequest(request, fields), fetch);
     this.add(fetch);
     return fetch;
   }
@@ -166,7 +176,7 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
     this.regulate();
   }
 
-  /** Breaks off the downloads and the readers. What has arrived is kept. */
+  /** Breaks off the fetches and the readers. What has arrived is kept. */
   cancel(problem: Problem): void {
     this.copier.problem(problem);
     for (const fetch of this.fetches) fetch.stop();
@@ -201,7 +211,7 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
   }
 
   received(fetch: RangeFetch, bytes: Buffer, offset: number): void {
-    if (fetch.position > this.context.settings().maxObjectSize && this.length === undefined) {
+    if (fetch.position > this.parts.settings().maxObjectSize && this.length === undefined) {
       this.drop('too-large');
       this.body.freeze();
     }
@@ -232,7 +242,7 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
   }
 
   written(): void {
-    const { maxSize } = this.context.settings();
+    const { maxSize } = this.parts.settings();
     const step = Math.min(LARGEST_RESERVATION, maxSize / 50);
     const held = this.body.held.size;
     const coming = [...this.fetches].reduce((sum, { position, range }) => sum + range.end - position, 0);
@@ -243,14 +253,14 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
   }
 
   writeFailed(error: Error): void {
-    this.context.store.bodyWriteFailed(error);
+    this.parts.store.bodyWriteFailed(error);
     this.drop('store-failing');
     this.regulate();
   }
 
   damaged(): void {
-    this.context.log.warn({ url: this.key }, 'A stored body is damaged; it is dropped and fetched again');
-    this.context.store.discardDamaged(this.key, this.recorder.variant);
+    this.parts.log.warn({ url: this.key }, 'A stored body is damaged; it is dropped and fetched again');
+    this.parts.store.discardDamaged(this.key, this.recorder.variant);
     this.drop('store-failing');
   }
 
@@ -260,7 +270,7 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
 
   /** A body with a digest is fetched in order, so that it can be checked as it comes. */
   private get canFetchGaps(): boolean {
-    const isOpen = !this.refusal && this.options.sha256 === undefined && !this.context.settings().offline;
+    const isOpen = !this.refusal && this.options.sha256 === undefined && !this.parts.settings().offline;
     return isOpen && this.length !== undefined && strongValidator(this.recorder.variant.head) !== undefined;
   }
 
@@ -268,7 +278,7 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
     return this.canFetchGaps && mayAddTo(request, this.recorder.variant);
   }
 
-  /** Whether a download has run into bytes that are held. A few are cheaper to get twice than to reconnect for. */
+  /** Whether a fetch has run into bytes that are held. A few are cheaper to get twice than to reconnect for. */
   private hasCaughtUp({ position, range }: RangeFetch): boolean {
     const heldUntil = this.body.nextMissing(position);
     if (heldUntil === position || position >= range.end || !this.canFetchGaps) return false;
@@ -301,7 +311,7 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
 
   private failDigest(): void {
     const problem = new Problem('http_protocol_error', `The body of ${this.key} does not have the digest in its URL.`);
-    this.context.log.warn({ url: this.key }, 'A body does not have the digest in its URL; it is not kept');
+    this.parts.log.warn({ url: this.key }, 'A body does not have the digest in its URL; it is not kept');
     this.refusal = this.fatal = problem;
     this.drop('unverifiable');
     this.cancel(problem);
@@ -316,7 +326,7 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
     }
   }
 
-  /** Stops the downloads that nobody needs, and closes the download when nothing is left to do. */
+  /** Stops the fetches that nobody needs, and closes the download when nothing is left to do. */
   private review(): void {
     if (this.holds > 0) return;
     for (const fetch of this.fetches) {
@@ -335,13 +345,13 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
 
   private rest(): void {
     const hasNews = !this.recorder.variant.isComplete && (this.hasDownloaded || this.recorder.settled);
-    if (!hasNews) return this.context.downloads.close(this);
+    if (!hasNews) return this.options.onClose(this);
     const heldBefore = this.body.held.size;
     this.resting = this.recorder.rest(this.wasRange).then(() => {
       this.resting = undefined;
       if (!this.isIdle) return;
       if (this.body.held.size > heldBefore) this.rest();
-      else this.context.downloads.close(this);
+      else this.options.onClose(this);
     });
   }
 }

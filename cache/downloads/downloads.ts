@@ -1,10 +1,13 @@
 import { BusyMap } from '../../collections/busy-map';
 import { codeOf, Problem } from '../../http/problem';
-import type { Context } from '../context';
-import { emptyEntry, type EntryFilter, matchesFilter, refreshing } from '../entry';
+import { storability } from '../../policy/caching/storability';
+import type { ResponseHead } from '../../policy/caching/response';
+import type { NotStoredReason } from '../../policy/decision';
+import type { CacheRequest } from '../contract';
+import { emptyEntry, type EntryFilter, expiring, matchesFilter, refreshing, removing } from '../entry';
 import type { Body } from '../store/body';
-import { Download } from './download';
-import type { Variant } from '../variant';
+import { Download, type DownloadParts } from './download';
+import { Variant } from '../variant';
 
 /** A body file is gone or does not hold what its record says. */
 export class BodyLost extends Error {
@@ -18,7 +21,7 @@ export class Downloads {
   private readonly byKey = new BusyMap<string, Download[]>();
   private readonly opening = new Map<string, Promise<void>>();
 
-  constructor(private readonly context: () => Context) {}
+  constructor(private readonly parts: DownloadParts) {}
 
   all(): Download[] {
     return this.byKey.values().flat();
@@ -46,12 +49,28 @@ export class Downloads {
     return this.byKey.get(key)?.find(({ body, recorder }) => body.id === variant.record.body.id && !recorder.isDropped);
   }
 
-  /** For a new response. An older one that it replaces is still delivered to its readers, but not stored. */
-  begin(key: string, variant: Variant, body: Body, sha256: string | undefined): Download {
+  /** Why a response cannot go into the store, by the protocol or by the store's own limits. */
+  refusalToStore(request: CacheRequest, head: ResponseHead, excused?: NotStoredReason): NotStoredReason | undefined {
+    const verdict = storability(request, head);
+    if (!verdict.store && verdict.reason !== excused) return verdict.reason;
+    if ((head.fullLength ?? 0) > this.parts.settings().maxObjectSize) return 'too-large';
+    if (request.sha256 !== undefined && (head.status !== 200 || head.fields.has('content-encoding')))
+      return 'unverifiable';
+    return this.parts.store.accepts ? undefined : 'store-failing';
+  }
+
+  /** Makes a place for a response whose body is about to arrive. */
+  begin(request: CacheRequest, head: ResponseHead, requestedAt: number): Download {
+    const body = this.parts.store.createBody();
+    return this.beginAs(request, Variant.from(request, head, requestedAt, body.id), body);
+  }
+
+  /** An older response that it replaces is still delivered to its readers, but not stored. */
+  beginAs({ key, sha256 }: CacheRequest, variant: Variant, body: Body): Download {
     for (const { recorder } of this.byKey.get(key) ?? []) {
       if (!recorder.variant.isComplete && variant.competesWith(recorder.variant)) recorder.drop();
     }
-    return this.add(new Download(this.context(), key, variant, body, { isStored: false, sha256 }));
+    return this.add(new Download(this.parts, key, variant, body, { isStored: false, sha256, onClose: this.close }));
   }
 
   /** Holds the download of a stored variant, opening its file if need be. */
@@ -65,7 +84,7 @@ export class Downloads {
     if (!download) {
       const opened = this.openBody(variant).finally(() => this.opening.delete(id));
       const added = opened.then((body) =>
-        this.add(new Download(this.context(), key, variant, body, { isStored: true })),
+        this.add(new Download(this.parts, key, variant, body, { isStored: true, onClose: this.close })),
       );
       this.opening.set(
         id,
@@ -81,7 +100,7 @@ export class Downloads {
 
   async openBody(variant: Variant): Promise<Body> {
     if (variant.record.body.place === 'row') throw new BodyLost();
-    const { store } = this.context();
+    const { store } = this.parts;
     const body = await store.openBody(variant).catch((error) => {
       throw codeOf(error) === 'ENOENT' ? new BodyLost() : error;
     });
@@ -95,19 +114,28 @@ export class Downloads {
     const download = this.find(key, variant);
     // Variants with identical content share a body, and so a download.
     if (download?.recorder.variant.record.lineage === variant.record.lineage) download.recorder.update(variant);
-    else this.context().store.edit(key, refreshing(variant));
+    else this.parts.store.edit(key, refreshing(variant));
   }
 
-  close(download: Download): void {
+  remove(key: string, variant: Variant): void {
+    this.find(key, variant)?.recorder.drop();
+    this.parts.store.edit(key, removing(variant.record.body.id));
+  }
+
+  expire(key: string): void {
+    this.parts.store.edit(key, expiring);
+  }
+
+  private readonly close = (download: Download): void => {
     const { key, body, recorder, hasDownloaded } = download;
     const siblings = this.byKey.get(key);
     if (!siblings?.includes(download)) return;
     if (siblings.length === 1) this.byKey.delete(key);
     else siblings.splice(siblings.indexOf(download), 1);
     if (!body.isOnDisk) return;
-    if (hasDownloaded) this.context().store.releaseBody(body, recorder.isStored);
+    if (hasDownloaded) this.parts.store.releaseBody(body, recorder.isStored);
     else void body.close();
-  }
+  };
 
   purged(filter: EntryFilter, requestedBy: number): void {
     for (const download of 'url' in filter ? (this.byKey.get(filter.url) ?? []) : this.all()) {

@@ -1,5 +1,6 @@
-import type { Context } from '../context';
-import { BodyLost } from './downloads';
+import type { CacheSettings } from '../contract';
+import type { Store } from '../store/store';
+import { BodyLost, type Downloads } from './downloads';
 import type { Variant } from '../variant';
 
 /** One body may take this share of the memory tier, and all that are being read together twice as much. */
@@ -14,14 +15,18 @@ export class Promotion {
   private bytesAlive = 0;
   private readonly collected = new FinalizationRegistry<number>((length) => (this.bytesAlive -= length));
 
-  constructor(private readonly context: () => Context) {}
+  constructor(
+    private readonly downloads: Downloads,
+    private readonly store: Store,
+    private readonly settings: () => CacheSettings,
+  ) {}
 
   /** The whole body, checked. Undefined if it should be streamed instead. */
   read(key: string, variant: Variant): Promise<Buffer> | undefined {
     const known = this.reading.get(variant);
     if (known) return known;
     const length = variant.head.contentLength ?? Infinity;
-    const { memorySize } = this.context().settings();
+    const { memorySize } = this.settings();
     const largest = Math.min(LARGEST_BODY, memorySize * LARGEST_SHARE);
     if (this.bytesAlive > memorySize + 2 * largest) return undefined;
     if (!variant.isComplete || length > largest || this.bytesBeingRead + length > 2 * largest) return undefined;
@@ -35,7 +40,7 @@ export class Promotion {
   }
 
   private async readFile(key: string, variant: Variant, length: number): Promise<Buffer> {
-    const { downloads, store } = this.context();
+    const { downloads, store } = this;
     const body = await downloads.openBody(variant);
     const bytes = await body.readAll(length).finally(() => body.close());
     if (!bytes) throw new BodyLost();

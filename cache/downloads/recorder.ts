@@ -1,10 +1,10 @@
 import { crc32 } from 'node:zlib';
 import { strongValidator } from '../../policy/caching/validation';
 import { ContentHash } from './content-hash';
-import type { Context } from '../context';
 import { changing, refreshing, removing } from '../entry';
 import type { Body } from '../store/body';
 import { BLOCK_SIZE } from '../store/body-file';
+import type { Store } from '../store/store';
 import type { BodyRecord, Variant } from '../variant';
 
 /** Keeps the store's record of a variant in step with its body while the body grows. */
@@ -18,7 +18,7 @@ export class Recorder {
   private isSealed: boolean;
 
   constructor(
-    private readonly context: Context,
+    private readonly store: Store,
     private readonly key: string,
     public variant: Variant,
     private readonly body: Body,
@@ -81,11 +81,11 @@ export class Recorder {
   /** Takes newer fields for the same body. */
   update(variant: Variant): void {
     this.variant = variant.withBody(this.variant.record.body, this.variant.head.contentLength, this.variant.bytes);
-    if (this.isStored && !this.isDropped) this.context.store.edit(this.key, refreshing(this.variant));
+    if (this.isStored && !this.isDropped) this.store.edit(this.key, refreshing(this.variant));
   }
 
   drop(): void {
-    if (this.isStored && !this.isDropped) this.context.store.edit(this.key, removing(this.body.id));
+    if (this.isStored && !this.isDropped) this.store.edit(this.key, removing(this.body.id));
     this.isDropped = true;
   }
 
@@ -96,8 +96,8 @@ export class Recorder {
     if (this.isDropped) return;
     // Another process that shares the body may have completed it meanwhile.
     const grow = changing(body.id, (stored) => (stored.isComplete ? stored : stored.withBody(body, length)));
-    if (this.isStored) this.context.store.edit(this.key, grow, body.size);
-    else this.context.store.add(this.key, this.variant);
+    if (this.isStored) this.store.edit(this.key, grow, body.size);
+    else this.store.add(this.key, this.variant);
     this.isStored = true;
   }
 }

@@ -4,20 +4,13 @@ import { Problem, type ProblemType } from '../../http/problem';
 import type { ResponseHead } from '../../policy/caching/response';
 import type { Target } from '../../http/target';
 import { continuingFields, isPartOf, strongValidator } from '../../policy/caching/validation';
-import type { OriginRequest, Upstream } from '../contract';
+import type { CacheSettings, OriginRequest, Upstream } from '../contract';
 
 /** However much each try brings, one response gets no more than this many. */
 const MOST_RESUMPTIONS = 200;
 
 /** An origin that talks nonsense, or a proxy that is offline or closing, will not do better in a moment. */
 const FINAL: ReadonlySet<ProblemType> = new Set(['http_protocol_error', 'destination_unavailable']);
-
-export interface ResumeSettings {
-  /** Tries in a row that bring nothing. */
-  readonly retries: number;
-  /** The wait after the first such try, in milliseconds. It doubles each time. */
-  readonly retryDelay: number;
-}
 
 /** The origin cannot supply more bytes of the version that was begun. */
 export class VersionLost extends Problem {
@@ -33,7 +26,7 @@ export function isTransient(answer: ResponseHead): boolean {
 }
 
 /** Continues a response that breaks off, with Range and If-Range. The sink sees one unbroken response. */
-export function resuming(upstream: Upstream, settings: () => ResumeSettings): Upstream {
+export function resuming(upstream: Upstream, settings: () => CacheSettings): Upstream {
   return {
     send(request, sink) {
       const resumable = request.method === 'GET' && !request.upload;
@@ -57,7 +50,7 @@ class Resumption implements Sink, Flow {
     private readonly upstream: Upstream,
     private readonly request: OriginRequest,
     private readonly sink: Sink,
-    private readonly settings: () => ResumeSettings,
+    private readonly settings: () => CacheSettings,
   ) {}
 
   start(flow: Flow): void {

@@ -1,5 +1,3 @@
-import type { Context } from '../context';
-
 /** In milliseconds. */
 const CHECK_EVERY = 50;
 
@@ -9,15 +7,15 @@ export class Claims<Claim> {
   private timer: NodeJS.Timeout | undefined;
 
   constructor(
-    private readonly context: Context,
+    private readonly isBusyWith: (key: string) => boolean,
     private readonly giveBack: (name: string, claim: Claim) => void,
   ) {}
 
   /** The claim under this name. Asking counts as using it. */
   get(name: string): Claim | undefined {
-    const holding = this.held.get(name);
-    if (holding) holding.idleChecks = 0;
-    return holding?.claim;
+    const held = this.held.get(name);
+    if (held) held.idleChecks = 0;
+    return held?.claim;
   }
 
   claims(): Claim[] {
@@ -36,14 +34,11 @@ export class Claims<Claim> {
   }
 
   private check(): void {
-    const { crowds, downloads, store } = this.context;
-    const flying = crowds.keysInFlight();
-    for (const [name, holding] of this.held) {
-      const { key, claim } = holding;
-      const isBusy = flying.has(key) || downloads.isFilling(key) || store.isBusyWith(key);
-      holding.idleChecks = isBusy ? 0 : holding.idleChecks + 1;
+    for (const [name, held] of this.held) {
+      const { key, claim } = held;
+      held.idleChecks = this.isBusyWith(key) ? 0 : held.idleChecks + 1;
       // Twice, because the request that made the claim may not have got to the origin yet.
-      if (holding.idleChecks < 2) continue;
+      if (held.idleChecks < 2) continue;
       this.held.delete(name);
       this.giveBack(name, claim);
     }

@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import type { Logger } from 'pino';
+import type { CacheSettings } from '../contract';
 import {
   adding,
   type Edit,
@@ -19,6 +20,7 @@ import type { Listed, Position, Query } from './catalog';
 import type { Change } from './change-feed';
 import { DiskGuard } from './disk-guard';
 import type { Usage } from './eviction';
+import type { Tally } from './hit-tally';
 import { Loader } from './loader';
 import { MemoryTier } from './memory-tier';
 import { Maintenance } from './maintenance';
@@ -30,15 +32,6 @@ const WRITE_DELAY = 50;
 const LARGEST_BATCH = 4 * 1024 * 1024;
 /** With this much unwritten, the disk is not keeping up and new responses are passed on unstored. */
 const LARGEST_BACKLOG = 48 * 1024 * 1024;
-
-export interface StoreSettings {
-  readonly dir: string;
-  readonly maxSize: number;
-  readonly memorySize: number;
-  readonly maxVariants: number;
-  /** False for a process that only looks in: it may not know the size limit that the cache is run with. */
-  readonly evicts: boolean;
-}
 
 /** The part of the cache that has responses on their way to the store. */
 interface Traffic {
@@ -63,7 +56,7 @@ export class Store {
   private readonly chores = new Set<Promise<unknown>>();
 
   private constructor(
-    private readonly settings: () => StoreSettings,
+    private readonly settings: () => CacheSettings,
     private readonly clock: () => number,
     log: Logger,
   ) {
@@ -89,7 +82,7 @@ export class Store {
     });
   }
 
-  static async open(settings: () => StoreSettings, clock: () => number, log: Logger): Promise<Store> {
+  static async open(settings: () => CacheSettings, clock: () => number, log: Logger): Promise<Store> {
     const store = new Store(settings, clock, log);
     await store.disk.open();
     store.maintenance.start();
@@ -123,12 +116,19 @@ export class Store {
     );
   }
 
+  /** Replaces the copy in memory by what another process may have stored a moment ago. */
+  async reload(key: string): Promise<void> {
+    const known = this.memory.peek(key);
+    const stored = known && (await this.load(key));
+    if (known && known !== stored && this.memory.peek(key) === known) this.memory.delete(key);
+  }
+
   isBusyWith(key: string): boolean {
     return this.isUnwritten(key) || this.loader.has(key);
   }
 
   countHit(key: string, variant: Variant): void {
-    variant.tally = this.maintenance.countHit(key, variant.tally);
+    variant.tally = this.maintenance.countHit(key, variant.tally as Tally | undefined);
   }
 
   add(key: string, variant: Variant): void {

@@ -3,7 +3,6 @@ import { pipeline, type Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { createGunzip } from 'node:zlib';
 import { storeBody } from '../../cache/downloads/bodies';
-import { refusalToStore } from '../../cache/downloads/admission';
 import { select } from '../../cache/selection';
 import { isCredential } from '../../policy/sharing/credentials';
 import { messageOf, Problem } from '../../http/problem';
@@ -92,7 +91,7 @@ async function store(
   );
   if (requestFields.names.some(isCredential) && !head.control.okPublic) return 'credentials';
   // What has no lifetime is still of use offline. A HAR does not get this benefit: browsers strip the cookies from it.
-  const refusal = refusalToStore(cache, request, head, isWarc ? 'no-lifetime' : undefined);
+  const refusal = cache.downloads.refusalToStore(request, head, isWarc ? 'no-lifetime' : undefined);
   if (refusal) return refusal;
   const known = select(
     request,
@@ -100,7 +99,7 @@ async function store(
     (cache.store.peek(request.key) ?? (await cache.store.load(request.key)))?.variants,
   );
   if (known?.isComplete && (known.record.receivedAt >= head.receivedAt || head.status === 206)) return 'already stored';
-  return storeBody(cache, request, head, body);
+  return storeBody(cache.downloads, request, head, body);
 }
 
 function harIn(bytes: Buffer, path: string): Iterable<Capture | Skipped> {

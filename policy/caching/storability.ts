@@ -9,6 +9,8 @@ type Storability = { store: true } | { store: false; reason: NotStoredReason };
 /** Statuses that answer one request's conditions or credentials. RFC 6585 forbids storing the last four. */
 const NEVER_STORED = new Set([304, 401, 407, 412, 416, 428, 429, 431, 511]);
 
+const PASSING = new Set<NotStoredReason>(['method', 'request-no-store', 'purged', 'superseded', 'store-failing']);
+
 /** The final statuses of RFC 9110 §15, for `must-understand`. */
 function isUnderstood(status: number): boolean {
   const within = (low: number, high: number): boolean => status >= low && status <= high;
@@ -19,6 +21,11 @@ function isUnderstood(status: number): boolean {
 export function storability(request: PolicyRequest, response: ResponseHead): Storability {
   const reason = refusal(request, response);
   return reason ? { store: false, reason } : { store: true };
+}
+
+/** False for reasons that lie with one request or one moment, and say nothing about the next response for the URL. */
+export function isLasting(reason: NotStoredReason): boolean {
+  return !PASSING.has(reason);
 }
 
 function refusal(request: PolicyRequest, response: ResponseHead): NotStoredReason | undefined {

@@ -102,6 +102,12 @@ export function mayUpdate(request: PolicyRequest, { head, audience }: StoredResp
   return request.urlCredentials === undefined && !isRuled(head, request.ruling);
 }
 
+/** Whether what the origin says to this request also holds for those whom the stored response is for. */
+export function speaksFor(request: PolicyRequest, stored: StoredResponse): boolean {
+  if (stored.termsUnder(request.ruling).guarded) return hasHad(request, stored.audience);
+  return mayUpdate(request, stored) && mayHave(request, stored);
+}
+
 /** Whether all the stored fields are this request's to see. Another user's answer can have fields of their own. */
 export function maySeeFields(request: PolicyRequest, stored: StoredResponse): boolean {
   return !stored.termsUnder(request.ruling).guarded || isOwner(request, stored.audience);

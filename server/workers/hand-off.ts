@@ -92,7 +92,7 @@ export function handOff(
   });
 }
 
-export function serveHandOffs(engine: Engine): Server {
+export function serveHandOffs(engine: Engine, accept: (request: CacheRequest, reply: Reply) => void): Server {
   const rulings = new BoundedMap<string, Ruling>(1024);
   const serve = async (incoming: IncomingMessage, response: ServerResponse): Promise<void> => {
     const { url, fields, rules, address, user, ...rest } = (await json(incoming)) as Passed;
@@ -109,7 +109,7 @@ export function serveHandOffs(engine: Engine): Server {
       client,
       upload: undefined,
     };
-    engine.cache.handle(request, replyTo(response), true);
+    accept(request, replyTo(response));
   };
   return createServer((incoming, response) => void serve(incoming, response).catch(() => response.destroy()));
 }

@@ -1,6 +1,6 @@
 import type { Cache } from '../../cache/cache';
-import type { Siblings, Visit } from '../../cache/context';
-import { originRequest, type Reply, type Upstream } from '../../cache/contract';
+import type { Question, SharedOutcome, SharedTier } from '../../cache/shared/tiers';
+import { type CacheRequest, originRequest, type Reply, type Upstream } from '../../cache/contract';
 import { Claims } from '../../cache/shared/claims';
 import { resuming } from '../../cache/downloads/resume';
 import { NO_FLOW, type Sink } from '../../copier/contract';
@@ -16,38 +16,49 @@ import type { PrivateAddress } from './private-socket';
 const MOST_HAND_OFFS = 3;
 
 /**
- * Has one worker at a time deal with the origin for a URL. The others pass their requests to it, so that crowds,
+ * Has one worker at a time deal with the origin for a URL. The others pass their requests to it, so that collapsing,
  * ranges and variants work across workers exactly as they do within one.
  */
-export class WorkerSiblings implements Siblings {
+export class WorkerTier implements SharedTier {
   private readonly owned: Claims<true>;
+  /** Requests that stay in this worker, whoever owns their URL by now. */
+  private readonly staying = new WeakSet<CacheRequest>();
 
   constructor(
     private readonly cache: Cache,
     private readonly primary: Remote<PrimaryMethods>,
   ) {
-    this.owned = new Claims(cache, (key) => void primary.release(key).catch(() => {}));
+    this.owned = new Claims(
+      (key) => cache.isBusyWith(key),
+      (key) => void primary.release(key).catch(() => {}),
+    );
   }
 
-  owns(key: string): boolean {
-    return this.owned.get(key) !== undefined;
+  ask({ request, reply }: Question): Promise<SharedOutcome> | undefined {
+    return this.staying.has(request) || this.owned.get(request.key) ? undefined : this.claim(request, reply);
   }
 
-  claim(visit: Visit, handOffs: number = 0): void {
-    const { key } = visit.request;
-    const claimed =
-      handOffs < MOST_HAND_OFFS ? this.primary.claim(key).catch(() => undefined) : Promise.resolve(undefined);
-    void claimed.then((owner) => {
-      if (owner !== undefined)
-        return visit.reply.isOpen ? this.passTo(owner, visit, () => this.claim(visit, handOffs + 1)) : undefined;
-      this.owned.add(key, key, true);
-      // The last owner may have stored it a moment ago.
-      visit.skipsMemory = true;
-      this.cache.lookAgain(visit);
-    });
+  /** For a request that another worker has passed here. */
+  accept(request: CacheRequest, reply: Reply): void {
+    this.staying.add(request);
+    this.cache.handle(request, reply);
   }
 
-  private passTo(owner: PrivateAddress, { request, reply }: Visit, claimAgain: () => void): void {
+  private async claim(request: CacheRequest, reply: Reply): Promise<SharedOutcome> {
+    for (let handOffs = 0; handOffs < MOST_HAND_OFFS; handOffs++) {
+      const owner = await this.primary.claim(request.key).catch(() => undefined);
+      if (owner === undefined) break;
+      if (!reply.isOpen || (await new Promise((settle) => this.passTo(owner, request, new UnlessLost(reply, settle)))))
+        return 'answered';
+    }
+    this.owned.add(request.key, request.key, true);
+    this.staying.add(request);
+    // The last owner may have stored it a moment ago.
+    await this.cache.store.reload(request.key);
+    return 'news';
+  }
+
+  private passTo(owner: PrivateAddress, request: CacheRequest, reply: Reply): void {
     const { cache } = this;
     let isFirst = true;
     const upstream: Upstream = {
@@ -58,33 +69,34 @@ export class WorkerSiblings implements Siblings {
         isFirst = false;
         handOff(owner, request, sink, (decision) => {
           reply.decide(decision);
-          if (decision.notStored) cache.crowds.rememberUnshareable(request.key, false);
+          if (decision.notStored) cache.locks.rememberUnshareable(request.key, false);
         });
       },
     };
-    resuming(upstream, cache.settings).send(originRequest(request), new UnlessLost(reply, claimAgain));
+    resuming(upstream, cache.settings).send(originRequest(request), reply);
   }
 }
 
-/** Starts a request over if its worker goes before the client has been sent anything. */
+/** Says whether the other worker answers, or goes before the client has been sent anything. */
 class UnlessLost extends ForwardingReply {
   private isAnswered = false;
 
   constructor(
     next: Reply,
-    private readonly startOver: () => void,
+    private readonly settle: (isAnswered: boolean) => void,
   ) {
     super(next);
   }
 
   override head(head: ResponseHead): void {
-    this.isAnswered = true;
+    this.settle((this.isAnswered = true));
     super.head(head);
   }
 
   override problem(error: Error): void {
-    if (error instanceof SiblingLost && !this.isAnswered) this.startOver();
-    else super.problem(error);
+    const isLost = error instanceof SiblingLost && !this.isAnswered;
+    if (!isLost) super.problem(error);
+    this.settle(!isLost);
   }
 }
 

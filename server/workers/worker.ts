@@ -10,7 +10,7 @@ import { connect } from './channel';
 import { serveHandOffs } from './hand-off';
 import type { PrimaryMethods } from './primary';
 import { listenPrivately } from './private-socket';
-import { WorkerSiblings } from './tier';
+import { WorkerTier } from './tier';
 
 /** What the primary can ask of a worker. */
 class WorkerMethods {
@@ -21,9 +21,10 @@ class WorkerMethods {
       log: await createLogger(settings.log.level, 'stdout'),
       role: 'worker',
     });
-    engine.cache.siblings = new WorkerSiblings(engine.cache, primary);
+    const tier = new WorkerTier(engine.cache, primary);
+    engine.cache.shared.tiers.unshift(tier);
     if (admin) engine.dialer.ownListeners.set('admin', admin);
-    const handOffs = serveHandOffs(engine);
+    const handOffs = serveHandOffs(engine, (request, reply) => tier.accept(request, reply));
     const address = await listenPrivately((socket) => handOffs.emit('connection', socket));
     await primary.reachableAt(address);
     this.serving = new Serving(engine);

@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto';
 import { setTimeout as delay } from 'node:timers/promises';
 import { isSetCookie } from '../../../policy/sharing/credentials';
-import type { Context } from '../../context';
+import type { LocalCache, Publication, Question, SharedOutcome, SharedTier } from '../tiers';
 import type { CacheRequest } from '../../contract';
-import { crowdName } from '../../locks';
+import { lockName } from '../../locks';
 import { emptyEntry, type EntryFilter } from '../../entry';
 import { Claims } from '../claims';
 import { isFor } from '../../selection';
@@ -35,24 +35,27 @@ interface Lease {
 }
 
 /** The tier that nodes share through Redis, behind each node's own store. Nothing here fails a request. */
-export class Fleet {
+export class Fleet implements SharedTier {
   readonly counts = { imported: 0, published: 0 };
   private readonly redis: Redis;
   private readonly shared: RedisEntries;
   private readonly purges: PurgeSync;
   private readonly leases: Claims<Lease>;
-  private readonly consulting = new Map<string, Promise<boolean>>();
+  private readonly asking = new Map<string, Promise<SharedOutcome>>();
   private readonly publishing = new Set<Promise<unknown>>();
   private renewal: NodeJS.Timeout | undefined;
 
   constructor(
-    private readonly context: Context,
+    private readonly local: LocalCache,
     private readonly settings: FleetSettings,
   ) {
     this.redis = new Redis(settings);
     this.shared = new RedisEntries(this.redis);
-    this.purges = new PurgeSync(context, this.redis, this.shared, settings.isPrimary);
-    this.leases = new Claims(context, (_, lease) => this.release(lease));
+    this.purges = new PurgeSync(local, this.redis, this.shared, settings.isPrimary);
+    this.leases = new Claims(
+      (key) => local.isBusyWith(key),
+      (_, lease) => this.release(lease),
+    );
   }
 
   async start(): Promise<void> {
@@ -63,7 +66,7 @@ export class Fleet {
   }
 
   get failure(): string | undefined {
-    return this.context.settings().offline ? undefined : this.redis.failure;
+    return this.local.settings().offline ? undefined : this.redis.failure;
   }
 
   get catchingUp(): Promise<void> | undefined {
@@ -71,47 +74,50 @@ export class Fleet {
   }
 
   /** Until a purge from here has reached Redis, what it removed is still there. */
-  get isUsable(): boolean {
-    return this.redis.isUp && this.purges.outbox.isEmpty && !this.context.settings().offline;
-  }
-
-  /** Where this node stands in the log of purges. Take it before the origin is asked. */
-  get stamp(): Stamp {
-    return this.purges.log.position;
+  private get isUsable(): boolean {
+    return this.redis.isUp && this.purges.outbox.isEmpty && !this.local.settings().offline;
   }
 
   /** Whether a stored response may have been purged while this node could not hear of it. */
   distrusts({ record }: Variant): boolean {
     const { trustedFrom } = this.purges.standing;
-    return trustedFrom > 0 && record.requestedAt < trustedFrom && this.context.clock() >= trustedFrom;
+    return trustedFrom > 0 && record.requestedAt < trustedFrom && this.local.clock() >= trustedFrom;
   }
 
   announce(filter: EntryFilter, soft: boolean): Promise<void> {
     return this.purges.announce(filter, soft);
   }
 
-  purge(filter: EntryFilter, soft: boolean): Promise<number> {
-    return this.purges.purge(filter, soft);
+  purge(filter: EntryFilter, soft: boolean, here: () => Promise<number>): Promise<number> {
+    return this.purges.purge(filter, soft, here);
   }
 
-  /**
-   * Resolves to true once a newer response than `own` has been taken from the fleet, or to false when it is this
-   * node's turn to ask the origin.
-   */
-  consult(request: CacheRequest, own: Variant | undefined): Promise<boolean> {
-    const name = `${request.head.ranges ? 'part' : 'whole'} ${crowdName(request, own)}`;
-    let consulting = this.consulting.get(name);
-    if (!consulting) {
-      consulting = this.obtain(request, own && isFor(own, request) ? own : undefined)
+  /** Takes a newer response from the fleet, or waits until it is this node's turn to ask the origin. */
+  ask({ request, known, needsNewer }: Question): Promise<SharedOutcome> | undefined {
+    if (!needsNewer || !this.isUsable) return undefined;
+    const name = `${request.head.ranges ? 'part' : 'whole'} ${lockName(request, known)}`;
+    let asking = this.asking.get(name);
+    if (!asking) {
+      asking = this.obtain(request, known && isFor(known, request) ? known : undefined)
         .catch(() => false)
-        .finally(() => this.consulting.delete(name));
-      this.consulting.set(name, consulting);
+        .then((isTaken) => (this.asking.delete(name), isTaken ? 'news' : 'nothing'));
+      this.asking.set(name, asking);
     }
-    return consulting;
+    return asking;
+  }
+
+  publication(request: CacheRequest): Publication {
+    // Where this node stands in the log of purges before the origin is asked.
+    const stamp = this.purges.log.position;
+    return {
+      stored: (download) => this.fill(request, download, stamp),
+      refreshed: (variant) => this.refresh(request, variant, stamp),
+      passed: () => this.passed(request),
+    };
   }
 
   /** Shares a response that is arriving from the origin. */
-  fill(request: CacheRequest, download: Download, stamp: Stamp): void {
+  private fill(request: CacheRequest, download: Download, stamp: Stamp): void {
     const { variant } = download.recorder;
     const lease = this.leaseFor(request, variant);
     const fits = (variant.head.contentLength ?? 0) <= this.settings.maxObjectSize;
@@ -123,7 +129,7 @@ export class Fleet {
   }
 
   /** Shares the newer fields of a response that the origin has confirmed. */
-  refresh(request: CacheRequest, variant: Variant, stamp: Stamp): void {
+  private refresh(request: CacheRequest, variant: Variant, stamp: Stamp): void {
     const update = async (): Promise<boolean> => {
       const known = (await this.shared.variants(request.key)).find(
         ({ record }) => record.lineage === variant.record.lineage,
@@ -137,7 +143,7 @@ export class Fleet {
   }
 
   /** The response is not one for the fleet, so other nodes need not wait for it. */
-  passed({ key }: CacheRequest): void {
+  private passed({ key }: CacheRequest): void {
     const lease = this.leases.get(key);
     if (lease && !lease.published) void this.shared.release(lease.name, lease.token, true).catch(() => {});
   }
@@ -157,7 +163,7 @@ export class Fleet {
 
   private async obtain(request: CacheRequest, own: Variant | undefined): Promise<boolean> {
     const { key } = request;
-    const deadline = performance.now() + this.context.settings().crowdTimeout;
+    const deadline = performance.now() + this.local.settings().crowdTimeout;
     for (let isOurTurn = false; ;) {
       const candidates = (await this.shared.variants(key))
         .map((shared) => withTags(shared, request))
@@ -170,7 +176,7 @@ export class Fleet {
       if (isNewer && (await this.take(request, match.shared, match.variant, own))) return true;
       // Ranges are not shared, so there is no point in queueing for one.
       if (isOurTurn || request.head.ranges || !this.redis.takesWrites || performance.now() > deadline) return false;
-      const state = await this.acquire(crowdName(request, candidates[0]?.variant), key);
+      const state = await this.acquire(lockName(request, candidates[0]?.variant), key);
       if (state === 'go-ahead') return false;
       // Once more, in case the last holder finished between the look and the lease.
       isOurTurn = state === 'acquired';
@@ -184,7 +190,7 @@ export class Fleet {
     variant: Variant,
     own: Variant | undefined,
   ): Promise<boolean> {
-    const { store, downloads, settings } = this.context;
+    const { store, downloads, settings } = this.local;
     const { lineage } = record;
     const length = variant.head.contentLength!;
     if (own?.isComplete && own.record.lineage === lineage) {
@@ -200,11 +206,10 @@ export class Fleet {
     if (!isThere || !(await this.mayTake(request.key, variant, stamp))) return false;
 
     const body = store.createBody();
-    const download = downloads.begin(
-      request.key,
+    const download = downloads.beginAs(
+      request,
       variant.withBody({ id: body.id, place: 'file', size: 0, complete: false }, length),
       body,
-      request.sha256,
     );
     download.isFromFleet = true;
     // Held until the requests that are waiting for this have looked again.
@@ -274,7 +279,7 @@ export class Fleet {
   }
 
   private leaseFor(request: CacheRequest, variant: Variant): Lease | undefined {
-    return this.leases.get(crowdName(request, variant)) ?? this.leases.get(request.key);
+    return this.leases.get(lockName(request, variant)) ?? this.leases.get(request.key);
   }
 
   private release({ name, token, published }: Lease): void {

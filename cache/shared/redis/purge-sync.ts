@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { readFile, rename, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import type { Context } from '../../context';
+import type { LocalCache } from '../tiers';
 import type { EntryFilter } from '../../entry';
 import type { Position } from '../../store/catalog';
 import { Outbox } from './outbox';
@@ -43,12 +43,12 @@ export class PurgeSync {
 
   /** Of the processes that share a cache directory, only a `primary` changes it for the fleet. */
   constructor(
-    private readonly context: Context,
+    private readonly local: LocalCache,
     private readonly redis: Redis,
     private readonly shared: RedisEntries,
     private readonly isPrimary: boolean,
   ) {
-    const { dir } = context.settings();
+    const { dir } = local.settings();
     this.log = new PurgeLog(redis);
     this.outbox = new Outbox(join(dir, 'unsent'));
     this.path = join(dir, 'fleet.json');
@@ -63,27 +63,27 @@ export class PurgeSync {
       // The node is new to the fleet, or is treated as if it were.
     }
     if (this.isPrimary) await this.redoInvalidations();
-    this.wasEmpty = (await this.context.store.usage()).entries === 0;
+    this.wasEmpty = (await this.local.store.usage()).entries === 0;
     await this.sync();
     this.timer = setInterval(() => void this.sync(), SYNC_EVERY).unref();
   }
 
   /** While Redis is up and the news is old, as after a freeze: what to wait for before serving anything. */
   get catchingUp(): Promise<void> | undefined {
-    return this.redis.isUp && performance.now() - this.syncedAt > OUT_OF_DATE && !this.context.settings().offline
+    return this.redis.isUp && performance.now() - this.syncedAt > OUT_OF_DATE && !this.local.settings().offline
       ? this.sync()
       : undefined;
   }
 
   /** Resolves when the purge has reached Redis, or has been put by for when Redis is back. */
   announce(filter: EntryFilter, soft: boolean): Promise<void> {
-    this.outbox.add({ filter, soft, author: this.author, at: this.context.clock() });
+    this.outbox.add({ filter, soft, author: this.author, at: this.local.clock() });
     return this.syncAnew();
   }
 
   /** Purges here and in the fleet, and counts the entries here. */
-  async purge(filter: EntryFilter, soft: boolean): Promise<number> {
-    const [count] = await Promise.all([this.purgeStore(filter, soft), this.announce(filter, soft)]);
+  async purge(filter: EntryFilter, soft: boolean, here: () => Promise<number>): Promise<number> {
+    const [count] = await Promise.all([this.purgeStore(filter, soft, here), this.announce(filter, soft)]);
     if (!this.outbox.isEmpty) await this.syncAnew();
     return count;
   }
@@ -116,7 +116,7 @@ export class PurgeSync {
 
   /** A process that was killed may not have written its last ones to the store. */
   private async redoInvalidations(): Promise<void> {
-    const { store } = this.context;
+    const { store } = this.local;
     for (const { filter, soft, at } of (await this.outbox.list()).values()) {
       if (!('url' in filter) || soft || at === undefined) continue;
       store.edit(filter.url, (entry) => ({
@@ -128,7 +128,7 @@ export class PurgeSync {
   }
 
   private async exchange(): Promise<void> {
-    if (this.context.settings().offline) return;
+    if (this.local.settings().offline) return;
     // However short the outage was, requests wait for what was missed in it.
     if (!this.redis.isUp) this.syncedAt = -Infinity;
     await this.redis.connect();
@@ -163,7 +163,7 @@ export class PurgeSync {
   }
 
   private async apply(purges: readonly Purge[]): Promise<void> {
-    const { store } = this.context;
+    const { store } = this.local;
     for (const { filter, soft } of purges) {
       if ('url' in filter && !soft) store.invalidate(filter.url);
       else await this.purgeStore(filter, soft).catch(() => this.distrust());
@@ -173,11 +173,11 @@ export class PurgeSync {
   }
 
   /** A tag that an operator set is known to this node alone, so the fleet is told the URLs that have it. */
-  private async purgeStore(filter: EntryFilter, soft: boolean): Promise<number> {
-    const { store } = this.context;
+  private async purgeStore(filter: EntryFilter, soft: boolean, here?: () => Promise<number>): Promise<number> {
+    const { store } = this.local;
     const urls = 'tag' in filter ? await this.taggedHere(filter.tag) : [];
     for (const url of urls) this.outbox.add({ filter: { url }, soft, author: this.author });
-    const count = await store.purge(filter, soft);
+    const count = await (here?.() ?? store.purge(filter, soft));
     // A download that is under way does not carry the tag either.
     for (const url of urls) await store.purge({ url }, soft);
     return count;
@@ -187,7 +187,7 @@ export class PurgeSync {
     const urls: string[] = [];
     let after: Position | undefined;
     do {
-      const { listed, next } = await this.context.store.list({ tag, sort: 'url', limit: ENTRIES_PER_PAGE, after });
+      const { listed, next } = await this.local.store.list({ tag, sort: 'url', limit: ENTRIES_PER_PAGE, after });
       for (const { entry } of listed) if (entry.properties.tags?.includes(tag)) urls.push(entry.key);
       after = next;
     } while (after);
@@ -195,8 +195,8 @@ export class PurgeSync {
   }
 
   private distrust(): void {
-    this.standing.trustedFrom = this.context.clock();
-    this.context.log.warn('Purges may have been missed, so what is stored is validated before its next use');
+    this.standing.trustedFrom = this.local.clock();
+    this.local.log.warn('Purges may have been missed, so what is stored is validated before its next use');
   }
 
   private async save(): Promise<void> {
@@ -211,13 +211,10 @@ export class PurgeSync {
 
   private report(): void {
     const { failure } = this.redis;
-    if ((failure === undefined) === (this.reported === undefined) || this.context.settings().offline) return;
-    if (failure === undefined) this.context.log.info('Redis works again');
+    if ((failure === undefined) === (this.reported === undefined) || this.local.settings().offline) return;
+    if (failure === undefined) this.local.log.info('Redis works again');
     else
-      this.context.log.warn(
-        { cause: failure },
-        'Redis is failing; this node serves from its own store and the origins',
-      );
+      this.local.log.warn({ cause: failure }, 'Redis is failing; this node serves from its own store and the origins');
     this.reported = failure;
   }
 }

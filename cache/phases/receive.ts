@@ -1,0 +1,107 @@
+import { isLasting } from '../../policy/caching/storability';
+import type { Decision, NotStoredReason } from '../../policy/decision';
+import { speaksFor } from '../../policy/sharing/audience';
+import type { CacheRequest, Reply } from '../contract';
+import type { Downloads } from '../downloads/downloads';
+import type { Indexes } from '../indexes';
+import type { CacheLocks } from '../locks';
+import { Variant } from '../variant';
+import { staleInPlaceOf } from './fail';
+import type { At, Next } from './next';
+
+/** RFC 5861 §4 */
+const ERRORS = new Set([500, 502, 503, 504]);
+/** A response up to this size is stored even if its client wanted none or only a part of it. */
+const SMALL = 1024 * 1024;
+
+interface Parts {
+  readonly downloads: Downloads;
+  readonly locks: CacheLocks;
+  readonly indexes: Indexes;
+}
+
+/** Stores the origin's answer while the client gets it, or passes it on unstored. */
+export function receive(parts: Parts, request: CacheRequest, reply: Reply, at: At<'receive'>): Next | undefined {
+  const { response, lock } = at.answer;
+  const failure = ERRORS.has(response.status) ? { status: response.status, isPurged: lock.isPurged } : undefined;
+  const standIn = failure && staleInPlaceOf(failure, request, at.miss, response.receivedAt);
+  if (standIn) {
+    at.answer.abort();
+    parts.locks.release(lock, failure);
+    return standIn;
+  }
+  const refusal = parts.downloads.refusalToStore(request, response) ?? overtaken(request, at);
+  return refusal ? passOn(parts, request, reply, at, refusal) : store(parts, request, reply, at);
+}
+
+function overtaken(request: CacheRequest, { answer: { response, lock } }: At<'receive'>): NotStoredReason | undefined {
+  if (lock.isPurged || !lock.overtakenBy) return lock.isPurged ? 'purged' : undefined;
+  const late = Variant.from(request, response, lock.requestedAt, '');
+  const isOutdated = lock.overtakenBy.some(
+    (other) => late.competesWith(other) && other.outdates(late, response.receivedAt),
+  );
+  return isOutdated ? 'superseded' : undefined;
+}
+
+function passOn(
+  { downloads, locks }: Parts,
+  request: CacheRequest,
+  reply: Reply,
+  at: At<'receive'>,
+  notStored: NotStoredReason,
+): undefined {
+  const { answer, miss } = at;
+  const { status } = answer.response;
+  const answersConditions = status === 304 || status === 412 || status === 416;
+  answer.publication?.passed();
+  if (isLasting(notStored) && !answersConditions) {
+    locks.rememberUnshareable(request.key, miss.reason === 'uri-miss');
+    // The stored response has been replaced by one that may not be kept, and must not come back as a stale one.
+    const isReplaced = status === 200 || status === 404 || status === 410;
+    if (miss.stale && isReplaced && speaksFor(request, miss.stale)) downloads.remove(request.key, miss.stale);
+  }
+  locks.release(
+    answer.lock,
+    notStored === 'purged' || notStored === 'superseded' || answersConditions ? 'look-again' : 'unshareable',
+  );
+  if (!reply.isOpen) return void answer.abort();
+  reply.decide(decisionOn(at, notStored));
+  reply.start(answer);
+  reply.head(answer.response);
+  answer.pipeTo(reply);
+}
+
+function store(
+  { downloads, locks, indexes }: Parts,
+  request: CacheRequest,
+  reply: Reply,
+  at: At<'receive'>,
+): Next | undefined {
+  const { answer, miss } = at;
+  const { response, lock } = answer;
+  const download = downloads.begin(request, response, lock.requestedAt);
+  const { variant } = download.recorder;
+  const isAsAsked = request.head.isPlain || response.status !== 200;
+  // Those who attach in a later phase must find it still open.
+  const attachLater = lock.hasWaiters || !isAsAsked;
+  const release = download.hold();
+  locks.release(lock, { variant, reason: miss.reason, isValidated: false });
+  locks.stored(request.key, variant);
+  indexes.arrived(request, download, miss.stale);
+  download.isUnattended = miss.isBackground === true || (!isAsAsked && (response.contentLength ?? Infinity) <= SMALL);
+  download.onDropped = (notStored) => reply.decide(decisionOn(at, notStored));
+  const fetch = download.adopt(response, answer);
+  const decision = decisionOn(at);
+  reply.decide(decision);
+  if (reply.isOpen && isAsAsked) download.attach(reply, response, fetch.range, request);
+  if (response.status === 206) answer.publication?.passed();
+  else answer.publication?.stored(download);
+  answer.pipeTo(fetch);
+  if (attachLater) setImmediate(release);
+  else release();
+  return isAsAsked ? undefined : { phase: 'deliver', variant, decision, own: variant.ownFieldsIn(response, request) };
+}
+
+function decisionOn({ miss: { reason, varyField }, answer }: At<'receive'>, notStored?: NotStoredReason): Decision {
+  return { result: notStored ? 'pass' : 'miss', reason, notStored, originStatus: answer.response.status, varyField };
+}

@@ -9,14 +9,12 @@ import { cacheDirectory } from '../config/validate';
 import { Interception } from './tls/interception';
 import { fetchFile } from './upstream/fetch-file';
 import type { Network } from './upstream/network';
-import { type Inherited, Route } from './upstream/route';
+import { type Inherited, Route, type UpstreamConfig } from './upstream/route';
 
 /** The settings with everything that is compiled or read from them. A reload replaces it as a whole, or not at all. */
-export interface LoadedConfig {
-  readonly settings: Settings;
+export interface LoadedConfig extends UpstreamConfig {
   readonly cache: CacheSettings;
   readonly access: AccessControl;
-  readonly route: Route;
   readonly interception: Interception;
   readonly rulebook: Rulebook;
   readonly plugins: FilterRegistry;
@@ -30,7 +28,7 @@ export interface EngineParts {
   /** Those that the program registers, beside those of the plugins. */
   readonly filters?: FilterRegistry;
   readonly inherited?: Inherited;
-  /** A `inspector` only looks into the cache, and must not evict from it. A `worker` has a primary beside it. */
+  /** An `inspector` only looks into the cache, and must not evict from it. A `worker` has a primary beside it. */
   readonly role?: 'inspector' | 'worker';
 }
 
@@ -40,17 +38,13 @@ export async function loadConfig(
   { log, clock, network, inherited, role }: EngineParts,
 ): Promise<LoadedConfig> {
   const isInspector = role === 'inspector';
-  const unruled: LoadedConfig = {
-    settings,
-    cache: cacheSettings(settings, !isInspector),
-    access: await AccessControl.load(settings.access, clock),
-    route: await Route.load(settings.upstream, inherited),
-    interception: await Interception.load(settings.https),
-    rulebook: new Rulebook([]),
-    plugins: await loadPlugins(isInspector ? [] : settings.plugins),
-  };
-  const rules = await gatherRules(settings, (url) => fetchFile(url, unruled, network, clock), log);
-  return { ...unruled, rulebook: new Rulebook(rules) };
+  const access = await AccessControl.load(settings.access, clock);
+  const route = await Route.load(settings.upstream, inherited);
+  const interception = await Interception.load(settings.https);
+  const plugins = await loadPlugins(isInspector ? [] : settings.plugins);
+  const rules = await gatherRules(settings, (url) => fetchFile(url, { settings, route }, network, clock), log);
+  const cache = cacheSettings(settings, !isInspector);
+  return { settings, cache, access, route, interception, rulebook: new Rulebook(rules), plugins };
 }
 
 function cacheSettings(settings: Settings, evicts: boolean): CacheSettings {

@@ -1,9 +1,12 @@
 import { fingerprint, isCredential } from '../sharing/credentials';
 import { splitList } from '../../http/fields';
-import type { RequestHead } from './request';
 
 /** The request fields that a response's Vary names, normalised; null for one that was absent. */
 export type Selector = readonly (readonly [name: string, value: string | null])[];
+
+interface VaryValues {
+  varyValue(name: string): string | null;
+}
 
 /** Lists of case-insensitive tokens whose weights, not their order, state the preference. */
 const WEIGHTED_LISTS = new Set(['accept-encoding', 'accept-language', 'accept-charset']);
@@ -22,12 +25,12 @@ export function normaliseForVary(name: string, value: string | undefined): strin
     .join(',');
 }
 
-export function selectorFor(vary: readonly string[], request: RequestHead): Selector {
+export function selectorFor(vary: readonly string[], request: VaryValues): Selector {
   return vary.map((name) => [name, request.varyValue(name)]);
 }
 
 /** The first field in which the request differs from the one that the response was stored for. */
-export function varyMismatch(selector: Selector, request: RequestHead): string | undefined {
+export function varyMismatch(selector: Selector, request: VaryValues): string | undefined {
   for (const field of selector) {
     const value = request.varyValue(field[0]);
     // An older record holds the value itself of a field that has since become known as a credential.

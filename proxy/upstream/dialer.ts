@@ -8,11 +8,10 @@ import { BoundedMap } from '../../collections/bounded-map';
 import { codeOf, messageOf, Problem } from '../../http/problem';
 import { hostAndPort, type Origin } from '../../http/target';
 import { isLocalhostName, parseAddress, zoneOf } from '../../http/addresses';
-import type { LoadedConfig } from '../loaded-config';
 import type { ListenAddress } from '../../config/values';
 import { describeFailure } from './failures';
 import { connectToAny, type Network } from './network';
-import type { Parent } from './route';
+import type { Parent, UpstreamConfig } from './route';
 
 /** The system's resolver gives no lifetimes, so its answers are kept briefly, in milliseconds. */
 const DNS_LIFETIME = 10_000;
@@ -41,7 +40,7 @@ export class Dialer {
 
   constructor(
     private readonly network: Network,
-    private readonly config: () => LoadedConfig,
+    private readonly config: () => UpstreamConfig,
   ) {}
 
   /** Rejects with a Problem. `via` is the Via field for a CONNECT to the parent; `onread` is for a direct tunnel. */

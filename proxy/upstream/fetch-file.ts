@@ -3,17 +3,16 @@ import type { Flow } from '../../copier/contract';
 import { Fields } from '../../http/fields';
 import { Ruling } from '../../policy/rules/ruling';
 import { typedTarget } from '../../http/target';
-import type { LoadedConfig } from '../loaded-config';
 import { Dialer } from './dialer';
 import type { Network } from './network';
 import { followingRedirects } from './redirects';
-import { basicAuthorization } from './route';
+import { basicAuthorization, type UpstreamConfig } from './route';
 import { Transport } from './transport';
 
 const LARGEST = 4 * 1024 * 1024;
 
 /** Fetches a small file for the proxy's own use, by the configured route but outside the cache and its access lists. */
-export async function fetchFile(text: string, config: LoadedConfig, network: Network, clock: Clock): Promise<Buffer> {
+export async function fetchFile(text: string, config: UpstreamConfig, network: Network, clock: Clock): Promise<Buffer> {
   const url = new URL(text);
   const authorization = basicAuthorization(url);
   const dialer = new Dialer(network, () => config);

@@ -1,8 +1,8 @@
 import type { Socket } from 'node:net';
 import { Client } from 'undici';
 import { Problem } from '../../http/problem';
-import type { LoadedConfig } from '../loaded-config';
 import type { Dialer } from './dialer';
+import type { UpstreamConfig } from './route';
 import { type Outgoing, poolNameOf } from './wire';
 
 /** How long an idle connection is kept, unless the origin's Keep-Alive says less, in milliseconds. */
@@ -42,7 +42,7 @@ export class Pool {
 
   constructor(
     private readonly dialer: Dialer,
-    private readonly config: () => LoadedConfig,
+    private readonly config: () => UpstreamConfig,
   ) {}
 
   lend(borrower: Borrower): void {

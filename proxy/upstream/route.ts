@@ -21,6 +21,12 @@ export interface Inherited {
   readonly noProxy: readonly string[];
 }
 
+/** The part of the configuration that the way upstream depends on. */
+export interface UpstreamConfig {
+  readonly settings: Settings;
+  readonly route: Route;
+}
+
 /** The `upstream` settings, ready to use: whom to trust, and whether to go through a parent. */
 export class Route {
   private readonly parents: Record<Origin['scheme'], Parent | undefined>;

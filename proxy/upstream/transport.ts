@@ -1,12 +1,12 @@
 import type { Clock, OriginRequest, Upstream } from '../../cache/contract';
 import { NO_FLOW, type Sink } from '../../copier/contract';
 import { BoundedMap } from '../../collections/bounded-map';
-import type { LoadedConfig } from '../loaded-config';
 import { BodilessRequest } from './bodiless';
 import { type Dialer, offline } from './dialer';
 import { HttpProxyRelay } from './http-proxy';
 import { Pool } from './pool';
 import { type OnUpgrade, RelayedRequest } from './relayed';
+import type { UpstreamConfig } from './route';
 import { newViaMark, type Outgoing, outgoing } from './wire';
 
 /** Sends requests to origins: GET and HEAD with undici, everything else with http-proxy. */
@@ -20,7 +20,7 @@ export class Transport implements Upstream {
 
   constructor(
     private readonly dialer: Dialer,
-    private readonly config: () => LoadedConfig,
+    private readonly config: () => UpstreamConfig,
     private readonly clock: Clock,
   ) {
     this.pool = new Pool(dialer, config);

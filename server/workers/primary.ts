@@ -13,23 +13,14 @@ import type { ListenAddress } from '../../config/values';
 import type { Service } from '../instance';
 import { SIGNALS } from '../signals';
 import { connect, type Remote } from './channel';
+import type { PrimaryMethods, WorkerMethods } from './methods';
 import type { PrivateAddress } from './private-socket';
 import { closeStrandedConnection } from './stranded';
-import type { WorkerMethods } from './worker';
 
 /** How long to wait before replacing a worker that did not even start, in milliseconds. */
 const RESTART_DELAY = 1000;
 /** How long a worker has to end after its transfers' time is up, in milliseconds. */
 const CLOSE_TIMEOUT = 10_000;
-
-export interface PrimaryMethods {
-  ready(): void;
-  /** Where the other workers reach the caller. */
-  reachableAt(address: PrivateAddress): void;
-  /** The socket of the worker that owns the key, or undefined if that is now the caller. */
-  claim(key: string): PrivateAddress | undefined;
-  release(key: string): void;
-}
 
 interface Child {
   readonly worker: Worker;

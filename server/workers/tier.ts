@@ -9,7 +9,7 @@ import type { ResponseHead } from '../../policy/caching/response';
 import { ForwardingReply } from '../../proxy/forwarding-reply';
 import type { Remote } from './channel';
 import { handOff, SiblingLost } from './hand-off';
-import type { PrimaryMethods } from './primary';
+import type { PrimaryMethods } from './methods';
 import type { PrivateAddress } from './private-socket';
 
 /** After this many workers have gone from under a request, it is served where it is. */

@@ -40,7 +40,7 @@ const LIFETIME_SOURCES = {
   none: ['the origin gave none, or it was marked stale', 'RFC 9111 §4.2.1'],
 } as const;
 
-interface Evidence {
+interface Facts {
   readonly request: CacheRequest;
   readonly entry: Entry | undefined;
   readonly trace: Trace | undefined;
@@ -49,16 +49,16 @@ interface Evidence {
 }
 
 /** Puts into words the decision that the proxy acted on last, and the one that the same policy reaches now. */
-export function explain(evidence: Evidence): Explanation {
-  const { request, trace, entry } = evidence;
-  const variant = select(request, undefined, entry?.variants, evidence.config.cache.offline);
-  const { decision, detail } = foresee(evidence, variant);
+export function explain(facts: Facts): Explanation {
+  const { request, trace, entry } = facts;
+  const variant = select(request, undefined, entry?.variants, facts.config.cache.offline);
+  const { decision, detail } = predict(facts, variant);
   return {
     url: redactUrl(request.target.url),
     key: redactUrl(request.key),
     stored: entry !== undefined && entry.variants.length > 0,
     rules: request.ruling.rules.map((rule) => rule.name + (needsResponse(rule) ? ' (if the response matches)' : '')),
-    last: trace ? lastTime(trace, evidence) : null,
+    last: trace ? lastTime(trace, facts) : null,
     now: {
       result: decision.result,
       reason: decision.reason,
@@ -67,10 +67,10 @@ export function explain(evidence: Evidence): Explanation {
         stepFor(REASONS[decision.reason], variant?.head.fields),
         ...detail,
         ...ruleSteps(decision, request, variant),
-        ...(variant ? [arithmetic(variant, request, evidence.now)] : []),
+        ...(variant ? [arithmetic(variant, request, facts.now)] : []),
       ],
     },
-    suggestion: suggestion(evidence, variant, decision),
+    suggestion: suggestion(facts, variant, decision),
   };
 }
 
@@ -80,7 +80,7 @@ export function fieldsSelecting(entry: Entry | undefined): Fields {
   return new Fields(selector.flatMap(([name, value]) => (value === null || isCredential(name) ? [] : [name, value])));
 }
 
-function lastTime(trace: Trace, { entry, request }: Evidence): NonNullable<Explanation['last']> {
+function lastTime(trace: Trace, { entry, request }: Facts): NonNullable<Explanation['last']> {
   const { time, method, status, decision, failure, unstored } = trace;
   const { result, reason, notStored, varyField, ttl } = decision;
   const steps = [stepFor(inThePast(REASONS[reason])), ...varySteps(varyField, trace.varyValue, entry)];
@@ -109,15 +109,15 @@ function inThePast(meaning: Meaning): Meaning {
   return { ...meaning, text: meaning.text.replace(/\bis\b/g, 'was').replace(/\bare\b/g, 'were') };
 }
 
-function foresee(
-  { request, entry, config, now }: Evidence,
+function predict(
+  { request, entry, config, now }: Facts,
   variant: Variant | undefined,
 ): { decision: Decision; detail: Step[] } {
   const plain = (
     result: Decision['result'],
     reason: Decision['reason'],
     ...detail: Step[]
-  ): ReturnType<typeof foresee> => ({ decision: { result, reason }, detail });
+  ): ReturnType<typeof predict> => ({ decision: { result, reason }, detail });
   const refusal = request.client.reach.refusal(request.target.origin);
   if (refusal ?? request.ruling.deny) return plain('error', 'refused', ...(refusal ? [{ text: refusal.message }] : []));
   const { origin } = request.target;
@@ -193,7 +193,7 @@ function arithmetic(variant: Variant, request: CacheRequest, now: number): Step 
 
 /** Never for what the origin calls private or unstorable, and never a lifetime for what looks personal. */
 function suggestion(
-  { request, trace, config }: Evidence,
+  { request, trace, config }: Facts,
   variant: Variant | undefined,
   { reason }: Decision,
 ): Explanation['suggestion'] {

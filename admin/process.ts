@@ -48,7 +48,10 @@ export class LocalProcess {
 
   constructor(
     private readonly engine: Engine,
-    private readonly front: () => Pick<Gauges, 'listeners' | 'connections'> = () => ({ listeners: 0, connections: 0 }),
+    private readonly listenerGauges: () => Pick<Gauges, 'listeners' | 'connections'> = () => ({
+      listeners: 0,
+      connections: 0,
+    }),
   ) {}
 
   /** Resolves when the store holds everything that clients have finished receiving. */
@@ -76,7 +79,7 @@ export class LocalProcess {
       },
       gauges: {
         ...memory,
-        ...this.front(),
+        ...this.listenerGauges(),
         residentBytes: process.memoryUsage.rss(),
         transfers: this.downloading().length,
       },
@@ -110,13 +113,13 @@ export class LocalProcess {
     }));
   }
 
-  /** False if this process has no such transfer. */
+  /** False if this process has no such download. */
   control(id: string, action: TransferAction): boolean {
-    const transfer = this.downloading().find(({ body }) => body.id === id);
+    const download = this.downloading().find(({ body }) => body.id === id);
     if (action === 'cancel')
-      transfer?.cancel(new Problem('http_response_incomplete', 'An operator cancelled the download.'));
-    else transfer?.setPaused(action === 'pause');
-    return transfer !== undefined;
+      download?.cancel(new Problem('http_response_incomplete', 'An operator cancelled the download.'));
+    else download?.setPaused(action === 'pause');
+    return download !== undefined;
   }
 
   setOffline(offline: boolean): void {
@@ -142,7 +145,7 @@ export class LocalProcess {
   }
 }
 
-/** A LocalMember, here or in another process. */
+/** A LocalProcess, here or in another process. */
 export type Process = {
   [Name in keyof LocalProcess]: (
     ...args: Parameters<LocalProcess[Name]>

@@ -11,7 +11,7 @@ import { sending } from './attempt';
 import { StatusError } from './errors';
 import { type FetchContext, fetchWith } from './fetch';
 import { fileScheme } from './file-scheme';
-import { authenticating, retrying } from './persistence';
+import { authenticating, retrying } from './resending';
 import type { Client, ClientOptions, Credentials, FetchInit } from './types';
 
 const OWN_KEYS = ['baseUrl', 'maxRedirects', 'maxRetries', 'credentials', 'schemes', 'filters'] as const;

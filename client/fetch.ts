@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import type { Send } from './attempt';
 import { stateControls } from './controls';
 import { ConflictError, NotAcceptableError } from './errors';
-import { redirecting } from './persistence';
+import { redirecting } from './resending';
 import { statePreferences, unmetPreference } from './preferences';
 import { describe } from './responses';
 import type { CachedResponse, FetchInit } from './types';

@@ -14,10 +14,10 @@ import { cacheDirectory, ConfigError, isUrl, validate } from './validate';
 const DEEPEST_INCLUDE = 8;
 const ruleList = z.array(ruleSchema);
 
-type Download = (url: string) => Promise<Buffer>;
+type FetchFile = (url: string) => Promise<Buffer>;
 
 /** The configured rules with their includes spelled out, followed by the presets. */
-export async function gatherRules(settings: Settings, download: Download, log: Logger): Promise<Rule[]> {
+export async function gatherRules(settings: Settings, fetchFile: FetchFile, log: Logger): Promise<Rule[]> {
   const copies = join(cacheDirectory(settings), 'includes');
 
   async function expand(rules: readonly RuleSetting[], chain: readonly string[]): Promise<Rule[]> {
@@ -43,7 +43,7 @@ export async function gatherRules(settings: Settings, download: Download, log: L
     const copy = join(copies, `${fingerprint(url)}.json`);
     let bytes: Buffer;
     try {
-      bytes = await download(url);
+      bytes = await fetchFile(url);
     } catch (error) {
       const kept = await readFile(copy, 'utf8').catch(() => undefined);
       if (kept === undefined) throw new ConfigError(`${shown(url)}: cannot be included: ${messageOf(error)}`);

@@ -19,7 +19,7 @@ export class Downstream implements OnReadOpts {
     return this.client?.write(rest) ?? false;
   };
 
-  lead(origin: Socket, client: Socket): void {
+  attach(origin: Socket, client: Socket): void {
     this.client = client.on('drain', () => origin.resume());
     for (const bytes of this.early.splice(0)) client.write(bytes);
   }
@@ -27,7 +27,7 @@ export class Downstream implements OnReadOpts {
 
 /** Copies both ways. Each direction ends by itself, so that one side can finish sending and still listen. */
 export function splice(client: Socket, origin: Socket, idleTime: number, downstream?: Downstream): void {
-  downstream?.lead(origin, client);
+  downstream?.attach(origin, client);
   const pairs = [
     [client, origin],
     [origin, client],

@@ -15,7 +15,7 @@ import type { Dialer } from './upstream/dialer';
 import type { Transport } from './upstream/transport';
 
 /** On other ports than the web's, how long a client may stay silent before its tunnel is left blind, in milliseconds. */
-const SERVER_FIRST_PATIENCE = 2000;
+const SERVER_FIRST_TIMEOUT = 2000;
 
 interface Opened {
   readonly socket: Socket;
@@ -78,7 +78,7 @@ export class Tunnels {
     });
     try {
       const isWebPort = origin.port === 443 || origin.port === 80;
-      const protocol = await sniff(socket, isWebPort ? settings.timeouts.requestHead : SERVER_FIRST_PATIENCE);
+      const protocol = await sniff(socket, isWebPort ? settings.timeouts.requestHead : SERVER_FIRST_TIMEOUT);
       const context = protocol === 'tls' ? await (await interception.authority()).contextFor(origin.host) : undefined;
       if (!socket.readable) socket.destroy();
       else if (protocol === 'other') return this.splice(exchange, socket, await this.dial(exchange, client, origin));

@@ -14,7 +14,7 @@ export interface Proxy extends FilterHost {
   /** Such as `http://127.0.0.1:3128`. */
   readonly url: string;
   readonly adminUrl: string | undefined;
-  /** Stops accepting, lets transfers finish within `timeouts.shutdown`, and closes the store. */
+  /** Stops accepting, lets requests in progress finish within `timeouts.shutdown`, and closes the store. */
   close(): Promise<void>;
 }
 

@@ -5,7 +5,7 @@ import { Engine, type EngineOptions } from '../proxy/engine';
 import { localUrl } from '../proxy/listener/listen';
 import type { Settings } from '../config/schema';
 import type { ListenAddress } from '../config/values';
-import { Serving } from './serving';
+import { ProxyServer } from './proxy-server';
 
 /** A running proxy with its two listeners. */
 export interface Instance {
@@ -14,7 +14,7 @@ export interface Instance {
   readonly adminUrl: string | undefined;
   /** If it throws, the old settings stay in force. */
   reload(settings: Settings): Promise<void>;
-  /** Stops accepting, gives transfers `grace` milliseconds to finish, and writes out the store. */
+  /** Stops accepting, gives requests in progress `grace` milliseconds to finish, and writes out the store. */
   close(grace?: number): Promise<void>;
 }
 
@@ -29,7 +29,7 @@ export interface Service {
 export async function startInstance(
   settings: Settings,
   options: EngineOptions,
-  serviceFor: (engine: Engine) => Service = (engine) => new Serving(engine),
+  serviceFor: (engine: Engine) => Service = (engine) => new ProxyServer(engine),
 ): Promise<Instance> {
   checkAdminSettings(settings.admin);
   const engine = await Engine.open(settings, options);

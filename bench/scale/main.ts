@@ -5,7 +5,7 @@ import { type Scope, withScope } from '../harness/scope';
 import { type Timing, withTimingFlags } from '../load/trial';
 import { requireWrk } from '../load/wrk';
 import { startFastestOrigin } from '../origins/fastest';
-import { accessLogCost, idleConnectionCost } from './burdens';
+import { accessLogCost, idleConnectionCost } from './overheads';
 import { entryCountCost } from './entries';
 import type { Finding, Setting } from './setting';
 

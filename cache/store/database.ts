@@ -73,7 +73,7 @@ export class Database {
   }
 }
 
-export function isRuined(error: unknown): boolean {
+export function isCorrupt(error: unknown): boolean {
   return codeOf(error) === 'SQLITE_CORRUPT' || codeOf(error) === 'SQLITE_NOTADB';
 }
 

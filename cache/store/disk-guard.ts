@@ -2,28 +2,28 @@ import { join } from 'node:path';
 import type { Logger } from 'pino';
 import { messageOf } from '../../http/problem';
 import type { Change } from './change-feed';
-import { isRuined, setAside } from './database';
+import { isCorrupt, setAside } from './database';
 import { prepareDirectory, UnknownFormat } from './directory';
 import { DiskTier } from './disk-tier';
 
 /** How long the disk is left alone after a failure, in milliseconds. */
-const REST = 2000;
+const BACK_OFF = 2000;
 /** A failure that keeps coming back is logged this often. */
 const LOG_EVERY = 60_000;
 
 export class StoreUnavailable extends Error {}
 
-interface Watcher {
+interface DiskListener {
   changed(change: Change): void;
   /** The database is another one now, so nothing that was read from the old one holds. */
   replaced(): void;
 }
 
-/** Keeps the disk tier open through its failures: logs them, rests, reopens, and sets a ruined database aside. */
+/** Keeps the disk tier open through its failures: logs them, backs off, reopens, and sets a ruined database aside. */
 export class DiskGuard {
   private tier: DiskTier | undefined;
   private reopening: Promise<void> | undefined;
-  private restingUntil = 0;
+  private retryAt = 0;
   private loggedAt = -Infinity;
   private lastFailure: string | undefined;
   private closed = false;
@@ -32,7 +32,7 @@ export class DiskGuard {
     private readonly root: string,
     private readonly maxSize: number,
     private readonly log: Logger,
-    private readonly watcher: Watcher,
+    private readonly listener: DiskListener,
   ) {}
 
   /** Why the store is failing, until a write succeeds again. */
@@ -42,7 +42,7 @@ export class DiskGuard {
 
   /** Whether it is worth giving the store something new. */
   get accepts(): boolean {
-    return this.tier !== undefined && (this.restingUntil === 0 || performance.now() >= this.restingUntil);
+    return this.tier !== undefined && (this.retryAt === 0 || performance.now() >= this.retryAt);
   }
 
   /** Throws only for a store of an unknown format. Any other failure leaves the proxy running without a store. */
@@ -50,9 +50,9 @@ export class DiskGuard {
     try {
       const directory = await prepareDirectory(this.root);
       const open = (): Promise<DiskTier> =>
-        DiskTier.open(directory, this.maxSize, (change) => this.watcher.changed(change));
+        DiskTier.open(directory, this.maxSize, (change) => this.listener.changed(change));
       this.tier = await open().catch(async (error) => {
-        if (!isRuined(error)) throw error;
+        if (!isCorrupt(error)) throw error;
         await this.setAside(error);
         return open();
       });
@@ -72,7 +72,7 @@ export class DiskGuard {
     } catch (error) {
       if (tier === this.tier) {
         this.failed(error);
-        if (isRuined(error)) this.reopen(error);
+        if (isCorrupt(error)) this.reopen(error);
       }
       throw new StoreUnavailable(`The store failed: ${messageOf(error)}`, { cause: error });
     }
@@ -80,12 +80,12 @@ export class DiskGuard {
 
   /** Call it regularly. */
   async check(): Promise<void> {
-    if (this.tier ? await this.tier.wasReplaced() : performance.now() >= this.restingUntil) this.reopen();
+    if (this.tier ? await this.tier.wasReplaced() : performance.now() >= this.retryAt) this.reopen();
   }
 
   failed(error: unknown): void {
     const now = performance.now();
-    this.restingUntil = now + REST;
+    this.retryAt = now + BACK_OFF;
     if (this.lastFailure === undefined || now - this.loggedAt > LOG_EVERY) {
       this.loggedAt = now;
       this.log.error({ cause: messageOf(error), dir: this.root }, 'The store is failing; requests go to their origins');
@@ -97,7 +97,7 @@ export class DiskGuard {
     if (this.lastFailure === undefined || !this.tier) return;
     this.log.info({ dir: this.root }, 'The store works again');
     this.lastFailure = undefined;
-    this.restingUntil = 0;
+    this.retryAt = 0;
   }
 
   async close(): Promise<void> {
@@ -108,26 +108,26 @@ export class DiskGuard {
     await tier?.close();
   }
 
-  private reopen(ruin?: unknown): void {
+  private reopen(corruption?: unknown): void {
     if (this.closed) return;
     const reopen = async (): Promise<void> => {
       const old = this.tier;
       this.tier = undefined;
-      const isOurs = ruin !== undefined && !(await old?.wasReplaced());
+      const isOurs = corruption !== undefined && !(await old?.wasReplaced());
       await old?.close();
-      if (isOurs) await this.setAside(ruin);
+      if (isOurs) await this.setAside(corruption);
       await this.open();
-      if (this.tier) this.watcher.replaced();
+      if (this.tier) this.listener.replaced();
     };
     this.reopening ??= reopen()
       .catch((error) => this.failed(error))
       .finally(() => (this.reopening = undefined));
   }
 
-  private async setAside(ruin: unknown): Promise<void> {
+  private async setAside(corruption: unknown): Promise<void> {
     const movedTo = await setAside(join(this.root, 'index.sqlite'));
     this.log.error(
-      { cause: messageOf(ruin), movedTo },
+      { cause: messageOf(corruption), movedTo },
       'The database is ruined. It was set aside; the cache starts empty',
     );
   }

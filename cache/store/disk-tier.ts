@@ -132,7 +132,7 @@ export class DiskTier {
   }
 
   /** Keeps new downloads from being pointed at a damaged file. */
-  async disown(id: string): Promise<void> {
+  async dropDigest(id: string): Promise<void> {
     const { writer } = this.database;
     await writer.run(() => writer.all('UPDATE files SET sha256 = NULL WHERE id = ?', [id]));
   }

@@ -53,7 +53,7 @@ export class Store {
   private writing: Promise<void> = Promise.resolve();
   private nextWrite: Promise<void> | undefined;
   private writeTimer: NodeJS.Timeout | undefined;
-  private readonly chores = new Set<Promise<unknown>>();
+  private readonly background = new Set<Promise<unknown>>();
 
   private constructor(
     private readonly settings: () => CacheSettings,
@@ -148,7 +148,7 @@ export class Store {
 
   /** Removes a variant whose body is not what was stored. */
   discardDamaged(key: string, { record: { body } }: Variant): void {
-    if (body.place === 'file') this.inBackground(this.disk.use((tier) => tier.disown(body.id)));
+    if (body.place === 'file') this.inBackground(this.disk.use((tier) => tier.dropDigest(body.id)));
     // A small body that was still arriving when it was looked up has never had a file, and is not damaged.
     this.edit(key, removing(body.id, body.place));
   }
@@ -222,7 +222,7 @@ export class Store {
 
   /** Resolves when all that was asked of the store so far is on disk. Rejects if an edit could not be written. */
   async flush(): Promise<void> {
-    await Promise.all(this.chores);
+    await Promise.all(this.background);
     await this.write();
     await this.maintenance.settle();
   }
@@ -320,7 +320,7 @@ export class Store {
   }
 
   private inBackground(work: Promise<unknown>): void {
-    const chore = work.catch(() => {}).finally(() => this.chores.delete(chore));
-    this.chores.add(chore);
+    const task = work.catch(() => {}).finally(() => this.background.delete(task));
+    this.background.add(task);
   }
 }

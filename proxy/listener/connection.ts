@@ -7,7 +7,7 @@ import type { IncomingRequest, Peer } from '../contract';
 import type { Pipeline } from '../pipeline';
 import type { Settings } from '../../config/schema';
 import { breakOff } from '../splice';
-import { type Recognised, Recogniser } from './recogniser';
+import { type PlainRequest, FastParser } from './fast-parser';
 import { type ResponderOwner, SocketResponder } from './socket-responder';
 
 /** How long a client that has stopped sending is served without progress before it counts as gone, in milliseconds. */
@@ -23,7 +23,7 @@ export interface ConnectionHost {
 }
 
 /**
- * One client connection. It serves recognised requests itself, one at a time and so in order, until the first
+ * One client connection. It serves plain requests itself, one at a time and so in order, until the first
  * foreign one; then Node's parser gets it.
  */
 export class Connection implements ResponderOwner {
@@ -33,7 +33,7 @@ export class Connection implements ResponderOwner {
   mode: 'direct' | 'parsed' | 'taken' = 'direct';
   /** Requests that Node's parser has passed on and that are not answered yet. */
   unanswered = 0;
-  private readonly recogniser: Recogniser;
+  private readonly fastParser: FastParser;
   private responder: SocketResponder | undefined;
   private unfinished = '';
   private isReading = false;
@@ -47,7 +47,7 @@ export class Connection implements ResponderOwner {
     readonly socket: Socket,
     readonly peer: Peer,
   ) {
-    this.recogniser = new Recogniser(host.clock);
+    this.fastParser = new FastParser(host.clock);
     socket.on('data', this.onData);
     socket.on('drain', () => this.onDrain());
     socket.on('end', () => this.onEnd());
@@ -125,7 +125,7 @@ export class Connection implements ResponderOwner {
     this.unfinished = '';
     this.isReading = true;
     for (let start = 0; start < text.length && (this.responder || !this.isClosing);) {
-      const request = this.responder || this.isCongested ? 'later' : this.recogniser.recognise(text, start, headSize);
+      const request = this.responder || this.isCongested ? 'later' : this.fastParser.parse(text, start, headSize);
       if (typeof request === 'string') {
         this.putAside(request, text.slice(start));
         break;
@@ -136,7 +136,7 @@ export class Connection implements ResponderOwner {
     this.isReading = false;
   };
 
-  private dispatch({ method, target, head, wantsClose }: Recognised): void {
+  private dispatch({ method, target, head, wantsClose }: PlainRequest): void {
     this.isClosing = wantsClose;
     this.responder = new SocketResponder(this, method);
     this.host.pipeline.handle({ peer: this.peer, method, target, version: '1.1', head }, this.responder);

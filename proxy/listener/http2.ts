@@ -89,7 +89,7 @@ class Http2Responder implements Responder {
   constructor(
     private readonly stream: ServerHttp2Stream,
     private readonly method: string,
-    patience: number,
+    timeout: number,
     onReset: () => void,
   ) {
     const left = (): void => {
@@ -102,7 +102,7 @@ class Http2Responder implements Responder {
     stream.on('aborted', left).on('close', left).on('error', left);
     stream.on('drain', () => this.listener?.drained());
     stream.on('wantTrailers', () => this.isWritable && stream.sendTrailers(toHeaders(this.trailers ?? Fields.none)));
-    stream.setTimeout(patience);
+    stream.setTimeout(timeout);
     stream.on('timeout', () => {
       const isClientsTurn = stream.writableLength > 0 || (!stream.readableEnded && !stream.isPaused());
       if (isClientsTurn) stream.destroy(new Error('timeouts.client'));

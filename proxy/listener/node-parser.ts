@@ -22,7 +22,7 @@ interface Parsed {
   brokenBody?: Problem;
 }
 
-/** Everything that the recogniser leaves alone: Node's HTTP/1 parser, feeding the same pipeline. */
+/** Everything that the fast parser leaves alone: Node's HTTP/1 parser, feeding the same pipeline. */
 export class NodeParser {
   private readonly server: Server;
   private readonly sockets = new WeakMap<Duplex, Parsed>();

@@ -4,7 +4,7 @@ import { RequestHead } from '../../policy/caching/request';
 import { parseTarget, type Target } from '../../http/target';
 import type { Engine } from '../engine';
 import { dispatch } from '../dispatch';
-import { Ledger } from './ledger';
+import { Outcomes } from './outcomes';
 import type { AssetKind } from './links';
 import { PageScan } from './page-scan';
 
@@ -30,15 +30,15 @@ interface Budget {
 
 /** Warms the assets of pages that pass through, while `prefetch.enabled` is on. */
 export class Prefetcher {
-  private readonly ledger: Ledger;
+  private readonly outcomes: Outcomes;
   private readonly queue: (() => Promise<void>)[] = [];
   private running = 0;
 
   constructor(private readonly engine: Engine) {
-    this.ledger = new Ledger(engine.clock, engine.stats.prefetch);
-    engine.stats.beforeReading = () => this.ledger.expire();
+    this.outcomes = new Outcomes(engine.clock, engine.stats.prefetch);
+    engine.stats.beforeReading = () => this.outcomes.expire();
     engine.observers.add(({ incoming, request, decision }) => {
-      if (request && !incoming.peer.client && savedBytes(decision)) this.ledger.settle(request.key, 'used');
+      if (request && !incoming.peer.client && savedBytes(decision)) this.outcomes.settle(request.key, 'used');
     });
   }
 
@@ -65,8 +65,8 @@ export class Prefetcher {
       .plus('Sec-Purpose', 'prefetch');
     const request = { ...this.engine.ownRequest(target, new RequestHead(fields, clock())), client: page.client };
     if (request.ruling.bypass || request.head.identity.credentials !== undefined) return;
-    this.ledger.expire();
-    if (!this.ledger.begin(request.key, target.origin.host)) return;
+    this.outcomes.expire();
+    if (!this.outcomes.begin(request.key, target.origin.host)) return;
     budget.count--;
     this.queue.push(() => this.warm(target, request, budget));
     // Not at once: the page that is being sent comes first.
@@ -85,8 +85,8 @@ export class Prefetcher {
     { key, head: { fields }, client: { address, user } }: CacheRequest,
     budget: Budget,
   ): Promise<void> {
-    const { engine, ledger } = this;
-    if (budget.bytes <= 0 || engine.isClosed) return ledger.cancel(key);
+    const { engine, outcomes } = this;
+    if (budget.bytes <= 0 || engine.isClosed) return outcomes.cancel(key);
     try {
       const client = engine.config.access.client(address, user);
       const { head, decision, body } = await dispatch(engine, {
@@ -97,17 +97,17 @@ export class Prefetcher {
         priority: PRIORITY,
       });
       const isWorthIt = decision.result === 'miss' && !decision.collapsed && (head.contentLength ?? 0) <= budget.bytes;
-      if (savedBytes(decision)) ledger.cancel(key);
-      else if (!isWorthIt) ledger.settle(key, 'wasted');
+      if (savedBytes(decision)) outcomes.cancel(key);
+      else if (!isWorthIt) outcomes.settle(key, 'wasted');
       if (!isWorthIt) return void body.destroy();
       budget.bytes -= head.contentLength ?? 0;
       for await (const chunk of body) {
         engine.stats.prefetch.bytes += (chunk as Buffer).length;
         if (head.contentLength === undefined && (budget.bytes -= (chunk as Buffer).length) < 0)
-          return ledger.settle(key, 'wasted');
+          return outcomes.settle(key, 'wasted');
       }
     } catch {
-      ledger.settle(key, 'wasted');
+      outcomes.settle(key, 'wasted');
     }
   }
 }

@@ -4,10 +4,10 @@ import type { Socket } from 'node:net';
 const TLS_HANDSHAKE = 0x16;
 
 /**
- * What a client starts to speak in a tunnel. The bytes stay unread. A client that is still silent after `patience`
+ * What a client starts to speak in a tunnel. The bytes stay unread. A client that is still silent after `timeout`
  * milliseconds is taken to wait for the server, as in SMTP.
  */
-export function sniff(socket: Socket, patience: number): Promise<'tls' | 'http' | 'other'> {
+export function sniff(socket: Socket, timeout: number): Promise<'tls' | 'http' | 'other'> {
   return new Promise((resolve) => {
     let seen = Buffer.alloc(0);
     const decide = (protocol: 'tls' | 'http' | 'other'): void => {
@@ -24,7 +24,7 @@ export function sniff(socket: Socket, patience: number): Promise<'tls' | 'http' 
       else if (!METHODS.some((method) => method.startsWith(text))) decide('other');
     };
     const giveUp = (): void => decide('other');
-    const timer = setTimeout(giveUp, patience);
+    const timer = setTimeout(giveUp, timeout);
     socket.on('data', onData).on('close', giveUp).on('end', giveUp).resume();
   });
 }

@@ -4,11 +4,11 @@ import type { Flow, Sink } from '../../copier/contract';
 import { Fields, trimSpace } from '../../http/fields';
 import { codeOf, messageOf } from '../../http/problem';
 import { describeFailure } from './failures';
-import type { Borrower, Connection, Pool } from './pool';
+import type { PooledRequest, Connection, Pool } from './pool';
 import { incoming, type Outgoing } from './wire';
 
 /** A GET or HEAD without content, sent with undici. */
-export class BodilessRequest implements Borrower, Flow, Dispatcher.DispatchHandler {
+export class BodilessRequest implements PooledRequest, Flow, Dispatcher.DispatchHandler {
   isAborted = false;
   wantsNew = false;
   private connection: Connection | undefined;
@@ -30,7 +30,7 @@ export class BodilessRequest implements Borrower, Flow, Dispatcher.DispatchHandl
 
   send(): void {
     this.sink.start(this);
-    if (!this.isAborted) this.pool.lend(this);
+    if (!this.isAborted) this.pool.acquire(this);
   }
 
   use(connection: Connection, giveBack: () => void): void {
@@ -115,7 +115,7 @@ export class BodilessRequest implements Borrower, Flow, Dispatcher.DispatchHandl
     const problem = describeFailure(error, this.outgoing.request.target.origin);
     if (!isUsed || this.isAnswered || problem.type !== 'connection_terminated') return this.fail(problem);
     this.wantsNew = true;
-    this.pool.lend(this);
+    this.pool.acquire(this);
   }
 
   private detach(): () => void {

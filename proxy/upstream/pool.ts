@@ -16,7 +16,7 @@ export interface Connection {
   isUsed: boolean;
 }
 
-export interface Borrower {
+export interface PooledRequest {
   readonly outgoing: Outgoing;
   readonly isAborted: boolean;
   /** A retry does not want a pooled connection: the next one may be as dead as the last. */
@@ -25,11 +25,11 @@ export interface Borrower {
   fail(error: unknown): void;
 }
 
-interface Line {
+interface OriginPool {
   readonly key: string;
   readonly idle: Connection[];
   /** By priority, then by arrival. */
-  readonly waiting: { borrower: Borrower; timer: NodeJS.Timeout }[];
+  readonly waiting: { pooled: PooledRequest; timer: NodeJS.Timeout }[];
   busy: number;
 }
 
@@ -38,78 +38,74 @@ interface Line {
  * failed connection was a reused one, and has no priorities.
  */
 export class Pool {
-  private readonly lines = new Map<string, Line>();
+  private readonly origins = new Map<string, OriginPool>();
 
   constructor(
     private readonly dialer: Dialer,
     private readonly config: () => UpstreamConfig,
   ) {}
 
-  lend(borrower: Borrower): void {
-    const { target, priority } = borrower.outgoing.request;
-    const key = poolNameOf(borrower.outgoing.request);
-    let line = this.lines.get(key);
-    if (!line) this.lines.set(key, (line = { key, idle: [], waiting: [], busy: 0 }));
+  acquire(pooled: PooledRequest): void {
+    const { target, priority } = pooled.outgoing.request;
+    const key = poolNameOf(pooled.outgoing.request);
+    let pool = this.origins.get(key);
+    if (!pool) this.origins.set(key, (pool = { key, idle: [], waiting: [], busy: 0 }));
     const { limits, timeouts } = this.config().settings;
-    if (line.busy < limits.originConnections) return this.serve(line, borrower);
+    if (pool.busy < limits.originConnections) return this.serve(pool, pooled);
 
-    const { waiting } = line;
+    const { waiting } = pool;
     const giveUp = (): void => {
       waiting.splice(waiting.indexOf(place), 1);
-      borrower.fail(new Problem('connection_limit_reached', `${target.origin.url} is at limits.originConnections.`));
+      pooled.fail(new Problem('connection_limit_reached', `${target.origin.url} is at limits.originConnections.`));
     };
-    const place = { borrower, timer: setTimeout(giveUp, timeouts.origin).unref() };
-    waiting.splice(
-      waiting.findLastIndex((other) => other.borrower.outgoing.request.priority >= priority) + 1,
-      0,
-      place,
-    );
+    const place = { pooled, timer: setTimeout(giveUp, timeouts.origin).unref() };
+    waiting.splice(waiting.findLastIndex((other) => other.pooled.outgoing.request.priority >= priority) + 1, 0, place);
   }
 
-  private serve(line: Line, borrower: Borrower): void {
-    line.busy++;
-    let connection = borrower.wantsNew ? undefined : line.idle.pop();
-    while (connection?.socket.destroyed) connection = line.idle.pop();
-    if (connection) return this.handOver(line, connection, borrower);
-    const { request, via } = borrower.outgoing;
+  private serve(pool: OriginPool, pooled: PooledRequest): void {
+    pool.busy++;
+    let connection = pooled.wantsNew ? undefined : pool.idle.pop();
+    while (connection?.socket.destroyed) connection = pool.idle.pop();
+    if (connection) return this.handOver(pool, connection, pooled);
+    const { request, via } = pooled.outgoing;
     this.dialer.dial(request.target.origin, request.client.reach, 'request', via).then(
       ({ socket, address }) =>
-        this.handOver(line, this.adopt(line, socket, address, request.target.origin.url), borrower),
+        this.handOver(pool, this.adopt(pool, socket, address, request.target.origin.url), pooled),
       (error) => {
-        this.release(line);
-        borrower.fail(error);
+        this.release(pool);
+        pooled.fail(error);
       },
     );
   }
 
-  private handOver(line: Line, connection: Connection, borrower: Borrower): void {
-    if (borrower.isAborted) connection.socket.destroy();
+  private handOver(pool: OriginPool, connection: Connection, pooled: PooledRequest): void {
+    if (pooled.isAborted) connection.socket.destroy();
     const giveBack = (): void => {
       connection.isUsed = true;
-      if (!connection.socket.destroyed) line.idle.push(connection);
-      this.release(line);
+      if (!connection.socket.destroyed) pool.idle.push(connection);
+      this.release(pool);
     };
-    if (borrower.isAborted) giveBack();
-    else borrower.use(connection, giveBack);
+    if (pooled.isAborted) giveBack();
+    else pooled.use(connection, giveBack);
   }
 
-  private release(line: Line): void {
-    line.busy--;
-    if (line.waiting.length === 0) return this.dropIfEmpty(line);
+  private release(pool: OriginPool): void {
+    pool.busy--;
+    if (pool.waiting.length === 0) return this.dropIfEmpty(pool);
     // Later, so that undici has closed the connection if the origin asked for that.
-    line.busy++;
+    pool.busy++;
     queueMicrotask(() => {
-      line.busy--;
+      pool.busy--;
       let next;
-      while ((next = line.waiting.shift())) {
+      while ((next = pool.waiting.shift())) {
         clearTimeout(next.timer);
-        if (!next.borrower.isAborted) return this.serve(line, next.borrower);
+        if (!next.pooled.isAborted) return this.serve(pool, next.pooled);
       }
-      this.dropIfEmpty(line);
+      this.dropIfEmpty(pool);
     });
   }
 
-  private adopt(line: Line, socket: Socket, address: string, origin: string): Connection {
+  private adopt(pool: OriginPool, socket: Socket, address: string, origin: string): Connection {
     const { limits, timeouts } = this.config().settings;
     let isFirst = true;
     const client = new Client(origin, {
@@ -127,13 +123,13 @@ export class Pool {
     });
     const connection = { client, socket, address, isUsed: false };
     socket.once('close', () => {
-      if (line.idle.includes(connection)) line.idle.splice(line.idle.indexOf(connection), 1);
-      this.dropIfEmpty(line);
+      if (pool.idle.includes(connection)) pool.idle.splice(pool.idle.indexOf(connection), 1);
+      this.dropIfEmpty(pool);
     });
     return connection;
   }
 
-  private dropIfEmpty(line: Line): void {
-    if (line.busy === 0 && line.idle.length === 0 && this.lines.get(line.key) === line) this.lines.delete(line.key);
+  private dropIfEmpty(pool: OriginPool): void {
+    if (pool.busy === 0 && pool.idle.length === 0 && this.origins.get(pool.key) === pool) this.origins.delete(pool.key);
   }
 }

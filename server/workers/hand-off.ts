@@ -38,7 +38,7 @@ type Answer = { decision: Decision } & (
 );
 
 /** The other worker has gone, which says nothing about the origin. */
-export class SiblingLost extends Problem {
+export class WorkerLost extends Problem {
   constructor() {
     super('connection_terminated', 'A worker stopped while it was answering.');
   }
@@ -68,7 +68,7 @@ export function handOff(
   let response: IncomingMessage | undefined;
   let isOver = false;
   const end = (step: () => void): void => void (isOver || ((isOver = true), step()));
-  const lost = (): void => end(() => sink.problem(new SiblingLost()));
+  const lost = (): void => end(() => sink.problem(new WorkerLost()));
   const asking = httpRequest({
     method: 'POST',
     maxHeaderSize: 1024 * 1024,

@@ -19,7 +19,7 @@ import { closeStrandedConnection } from './stranded';
 
 /** How long to wait before replacing a worker that did not even start, in milliseconds. */
 const RESTART_DELAY = 1000;
-/** How long a worker has to end after its transfers' time is up, in milliseconds. */
+/** How long a worker has to end after the time for its requests is up, in milliseconds. */
 const CLOSE_TIMEOUT = 10_000;
 
 interface Child {

@@ -8,7 +8,7 @@ import { RequestHead } from '../../policy/caching/request';
 import type { ResponseHead } from '../../policy/caching/response';
 import { ForwardingReply } from '../../proxy/forwarding-reply';
 import type { Remote } from './channel';
-import { handOff, SiblingLost } from './hand-off';
+import { handOff, WorkerLost } from './hand-off';
 import type { PrimaryMethods } from './methods';
 import type { PrivateAddress } from './private-socket';
 
@@ -94,7 +94,7 @@ class UnlessLost extends ForwardingReply {
   }
 
   override problem(error: Error): void {
-    const isLost = error instanceof SiblingLost && !this.isAnswered;
+    const isLost = error instanceof WorkerLost && !this.isAnswered;
     if (!isLost) super.problem(error);
     this.settle(!isLost);
   }

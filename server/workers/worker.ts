@@ -1,7 +1,7 @@
 import { onSignal } from '../signals';
 import { Engine } from '../../proxy/engine';
 import { createLogger } from '../logger';
-import { Serving } from '../serving';
+import { ProxyServer } from '../proxy-server';
 import { tuneRuntime } from '../tuning';
 import { connect } from './channel';
 import { serveHandOffs } from './hand-off';
@@ -9,7 +9,7 @@ import type { PrimaryMethods, WorkerMethods } from './methods';
 import { listenPrivately } from './private-socket';
 import { WorkerTier } from './tier';
 
-let serving: Serving | undefined;
+let server: ProxyServer | undefined;
 
 const methods: WorkerMethods = {
   async start(settings, admin) {
@@ -23,13 +23,13 @@ const methods: WorkerMethods = {
     const handOffs = serveHandOffs(engine, (request, reply) => tier.accept(request, reply));
     const address = await listenPrivately((socket) => handOffs.emit('connection', socket));
     await primary.reachableAt(address);
-    serving = new Serving(engine);
-    return serving.listen();
+    server = new ProxyServer(engine);
+    return server.listen();
   },
-  ask: (question, args) => (serving!.process[question] as (...values: unknown[]) => unknown)(...args),
-  reload: (settings) => serving!.reload(settings),
-  drain: async (grace) => serving?.drain(grace),
-  close: async () => serving?.close(0),
+  ask: (question, args) => (server!.process[question] as (...values: unknown[]) => unknown)(...args),
+  reload: (settings) => server!.reload(settings),
+  drain: async (grace) => server?.drain(grace),
+  close: async () => server?.close(0),
 };
 
 tuneRuntime();

@@ -5,7 +5,7 @@ import { eventually, gate } from '../support/eventually';
 import { content, MiB, OK, startRawOrigin } from '../support/origin';
 import { FRESH, scene } from '../support/scene';
 
-// GET goes through undici and the recogniser, POST through http-proxy and Node's parser.
+// GET goes through undici and the fast parser, POST through http-proxy and Node's parser.
 describe.each(['GET', 'POST'])('a %s', (method) => {
   const request = (origin, target, fields = '') =>
     `${method} ${origin.url}${target} HTTP/1.1\r\nHost: other.test\r\n${fields}\r\n`;

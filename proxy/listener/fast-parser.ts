@@ -16,7 +16,7 @@ const UNFINISHED = /^(?:G|GE|GET|H|HE|HEA|HEAD|(?:GET|HEAD) (?:[\t\x20-\x7e\x80-
 /** Fields that give a request content or another protocol. */
 const FOREIGN_FIELDS = new Set(['content-length', 'transfer-encoding', 'upgrade', 'expect']);
 
-export interface Recognised {
+export interface PlainRequest {
   readonly method: string;
   readonly target: string;
   readonly head: RequestHead;
@@ -26,10 +26,10 @@ export interface Recognised {
 }
 
 /**
- * Recognises complete HTTP/1.1 GET and HEAD requests without content, in their plainest spelling. It refuses
+ * Parses complete HTTP/1.1 GET and HEAD requests without content, in their plainest spelling. It refuses
  * nothing: whatever it does not recognise is `foreign`, and goes untouched to Node's parser.
  */
-export class Recogniser {
+export class FastParser {
   /** Clients repeat their fields from request to request, so the last ones are kept parsed. */
   private lastText = '';
   private lastHead: RequestHead | undefined;
@@ -38,7 +38,7 @@ export class Recogniser {
   constructor(private readonly clock: () => number) {}
 
   /** `text` holds the bytes as Latin-1. */
-  recognise(text: string, start: number, maxHeadSize: number): Recognised | 'unfinished' | 'foreign' {
+  parse(text: string, start: number, maxHeadSize: number): PlainRequest | 'unfinished' | 'foreign' {
     const limit = Math.min(LONGEST_HEAD, maxHeadSize);
     const end = text.indexOf('\r\n\r\n', start) + 4;
     if (end === 3) return text.length - start < limit && UNFINISHED.test(text.slice(start)) ? 'unfinished' : 'foreign';

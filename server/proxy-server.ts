@@ -7,8 +7,8 @@ import { Listener } from '../proxy/listener/listener';
 import type { Settings } from '../config/schema';
 import type { ListenAddress } from '../config/values';
 
-/** An engine with the proxy's listener in listener: all of a worker, and all of a single process but its admin port. */
-export class Serving {
+/** An engine with the proxy's listener in front: all of a worker, and all of a single process but its admin port. */
+export class ProxyServer {
   readonly process: LocalProcess;
   readonly processes = new Processes(() => [this.process]);
   private readonly listener: Listener;
@@ -39,7 +39,7 @@ export class Serving {
     this.engine.log.level = settings.log.level;
   }
 
-  /** Stops accepting, and gives transfers `grace` milliseconds to finish. */
+  /** Stops accepting, and gives requests in progress `grace` milliseconds to finish. */
   drain(grace: number): Promise<void> {
     return (this.draining ??= this.listener.close(grace));
   }

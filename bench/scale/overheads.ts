@@ -12,7 +12,7 @@ import { pathOf } from '../origins/objects';
 import { type Ngcache, startNgcache } from '../proxies/ngcache';
 import { type Finding, hitTrial, routeThrough, type Setting } from './setting';
 
-// Each compares the hit rate of a burdened ngcache with that of a plain one, in alternating runs.
+// Each compares the hit rate of an ngcache that has more to do with that of a plain one, in alternating runs.
 
 const PATH = pathOf('keep', KiB, 0);
 

@@ -10,18 +10,18 @@ interface Piece {
   readonly bytes: Buffer;
 }
 
-/** What a lane needs from its copier. */
-export interface LaneHost {
+/** What a cursor needs from its copier. */
+export interface CursorHost {
   readonly backlog: Backlog | undefined;
   /** Known once the source is done. */
   readonly ending: { length: number; trailers?: Fields } | undefined;
-  starved(lane: Lane): Error | undefined;
+  starved(cursor: Cursor): Error | undefined;
   drained(): void;
-  closed(lane: Lane): void;
+  closed(cursor: Cursor): void;
 }
 
 /** One sink's place in a copy. It moves at that sink's pace alone. */
-export class Lane implements FlowControl {
+export class Cursor implements FlowControl {
   next: number;
   end: number;
   private queue: Piece[] = [];
@@ -34,7 +34,7 @@ export class Lane implements FlowControl {
   private closed = false;
 
   constructor(
-    private readonly host: LaneHost,
+    private readonly host: CursorHost,
     readonly sink: Sink<FlowControl>,
     range: ByteRange,
   ) {
@@ -51,14 +51,14 @@ export class Lane implements FlowControl {
     return this.queue.length === 0 && !this.paused && !this.reading;
   }
 
-  /** The first offset that this lane can only get from the source. */
+  /** The first offset that this cursor can only get from the source. */
   get needsFrom(): number {
     const last = this.queue.at(-1);
     const from = Math.max(this.next, last ? last.offset + last.bytes.length : 0);
     return this.host.backlog?.nextMissing(from) ?? from;
   }
 
-  /** Takes a live chunk if the lane is waiting for it, or could not get it later. */
+  /** Takes a live chunk if the cursor is waiting for it, or could not get it later. */
   offer(bytes: Buffer, offset: number, inBacklog: boolean): void {
     const waiting = this.queue.length === 0 && !this.paused && !this.busy;
     const from = inBacklog ? (waiting ? this.next : -1) : this.needsFrom;

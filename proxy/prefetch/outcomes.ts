@@ -9,16 +9,16 @@ const TOLERATED_WASTE = 8;
 const BACK_OFF = 600_000;
 const MOST_PENDING = 10_000;
 
-interface Standing {
+interface HostRecord {
   used: number;
   wasted: number;
   pausedUntil: number;
 }
 
 /** Which prefetches paid off, and so which hosts are worth more of them. */
-export class Ledger {
+export class Outcomes {
   private readonly pending = new Map<string, { host: string; at: number }>();
-  private readonly hosts = new BoundedMap<string, Standing>(4096);
+  private readonly hosts = new BoundedMap<string, HostRecord>(4096);
 
   constructor(
     private readonly clock: Clock,
@@ -47,13 +47,13 @@ export class Ledger {
     if (host === undefined) return;
     this.pending.delete(key);
     this.counts[outcome]++;
-    const standing = this.hosts.get(host) ?? { used: 0, wasted: 0, pausedUntil: 0 };
-    standing[outcome]++;
+    const record = this.hosts.get(host) ?? { used: 0, wasted: 0, pausedUntil: 0 };
+    record[outcome]++;
     // Halved now and then, so that a good past does not excuse a host for ever.
-    if (standing.used > 10 * TOLERATED_WASTE || standing.wasted > 10 * TOLERATED_WASTE)
-      Object.assign(standing, { used: standing.used >> 1, wasted: standing.wasted >> 1 });
-    const isWasteful = standing.wasted >= TOLERATED_WASTE && standing.wasted >= 3 * standing.used;
-    this.hosts.set(host, isWasteful ? { used: 0, wasted: 0, pausedUntil: this.clock() + BACK_OFF } : standing);
+    if (record.used > 10 * TOLERATED_WASTE || record.wasted > 10 * TOLERATED_WASTE)
+      Object.assign(record, { used: record.used >> 1, wasted: record.wasted >> 1 });
+    const isWasteful = record.wasted >= TOLERATED_WASTE && record.wasted >= 3 * record.used;
+    this.hosts.set(host, isWasteful ? { used: 0, wasted: 0, pausedUntil: this.clock() + BACK_OFF } : record);
   }
 
   expire(): void {

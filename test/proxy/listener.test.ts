@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { createServer } from 'node:http';
 import { Duplex } from 'node:stream';
 import { setImmediate as turn } from 'node:timers/promises';
-import { Recogniser } from '../../proxy/listener/recogniser';
+import { FastParser } from '../../proxy/listener/fast-parser';
 import { eventually } from '../support/eventually';
 import { fakeNetwork } from '../support/network';
 import { content, KiB } from '../support/origin';
@@ -74,7 +74,7 @@ function requests(origin) {
     .map(([text, mutations]) => mutations.reduce(mutate, text));
 }
 
-test("the recogniser accepts only what Node's parser accepts, and reads it the same", async () => {
+test("the fast parser accepts only what Node's parser accepts, and reads it the same", async () => {
   const server = createServer({ requireHostHeader: true });
   const parse = async (text) => {
     const seen = [];
@@ -90,16 +90,16 @@ test("the recogniser accepts only what Node's parser accepts, and reads it the s
     socket.destroy();
     return seen;
   };
-  const recogniser = new Recogniser(Date.now);
+  const fastParser = new FastParser(Date.now);
   let recognised = 0;
   const property = fc.asyncProperty(requests('http://127.0.0.1:8000'), fc.nat(), async (text, at) => {
-    const request = recogniser.recognise(text, 0, 64 * KiB);
+    const request = fastParser.parse(text, 0, 64 * KiB);
     if (typeof request === 'string') return;
     recognised++;
     expect(await parse(text.slice(0, request.length))).toEqual([
       [request.method, request.target, request.head.received.lines, request.wantsClose],
     ]);
-    expect(recogniser.recognise(text.slice(0, at % request.length || 1), 0, 64 * KiB)).toBe('unfinished');
+    expect(fastParser.parse(text.slice(0, at % request.length || 1), 0, 64 * KiB)).toBe('unfinished');
   });
   await fc.assert(property, { numRuns: 25 * fc.readConfigureGlobal().numRuns });
   expect(recognised).toBeGreaterThan(100);
@@ -143,7 +143,7 @@ test("pipelined requests, split at any byte, get the same answers as from Node's
     fc.nat(),
     async (texts, at) => {
       const all = texts.join('');
-      // The recogniser leaves a connection that starts with an empty line to Node, which skips that line.
+      // The fast parser leaves a connection that starts with an empty line to Node, which skips that line.
       expect(await converse([all.slice(0, at % all.length), all.slice(at % all.length)])).toEqual(
         await converse([`\r\n${all}`]),
       );

@@ -3,6 +3,9 @@ import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 /** About how much garbage the heap may gather between full collections, in bytes. */
 const HEAP_SLACK = 64 * 1024 * 1024;
 
+/** The variables as they were before any tuning, for the programs that ngcache starts. */
+export const UNTUNED_ENVIRONMENT: NodeJS.ProcessEnv = { ...process.env };
+
 /** Settings for a process that is ngcache's own. A program that embeds it keeps its own. */
 export function tuneRuntime(): void {
   // SQLite, files and name lookups share this pool, and with the default of four, slow lookups would stall the store.

@@ -1,14 +1,17 @@
-import { chmod, mkdtemp, rm, writeFile } from 'node:fs/promises';
+import { mkdtemp, rm } from 'node:fs/promises';
 import { constants, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import spawn from 'cross-spawn';
-import { PRESET_NAMES } from '../../policy/presets';
 import { codeOf } from '../../http/problem';
 import { formatSize } from '../../config/quantities';
 import type { Stats } from '../../proxy/activity/stats';
 import type { Settings } from '../../config/schema';
 import { type ConfigSources, loadSettings } from '../../config/sources';
-import { aptConfigFor, environmentFor, inheritedFrom } from '../run/environment';
+import { environmentFor } from '../run/environment';
+import { planFor } from '../run/plan';
+import { privateSettings } from '../run/settings';
+import { User } from '../run/user';
+import { UNTUNED_ENVIRONMENT } from '../../server/tuning';
 import { startInstance } from '../../server/instance';
 import { createLogger } from '../../server/logger';
 import { warn } from '../output';
@@ -21,21 +24,21 @@ const PASSED_ON: NodeJS.Signals[] =
 /** `ngcache run`: a private proxy on the shared cache, for one command. */
 export async function run(sources: ConfigSources, command: string, args: string[]): Promise<void> {
   const settings = privateSettings(await loadSettings(sources));
-  const inherited = await inheritedFrom(process.env, settings.upstream.proxy === null && !settings.cache.offline);
+  const user = new User(UNTUNED_ENVIRONMENT, [command, ...args]);
+  const { setups, inherited } = await planFor(user, settings);
   const log = await createLogger(settings.log.level, 'stderr');
   const instance = await startInstance(settings, { log, inherited });
   let scratch: string | undefined;
   let ending: number | NodeJS.Signals;
   try {
     scratch = await mkdtemp(join(tmpdir(), 'ngcache-run-'));
-    const [bundle, aptConfig] = [join(scratch, 'roots.pem'), join(scratch, 'apt.conf')];
-    const { certificate } = await instance.engine.config.interception.authority();
-    // apt downloads as another user, and a list of roots is no secret.
-    await chmod(scratch, 0o711);
-    await writeFile(bundle, [certificate, ...instance.engine.config.route.roots!].join('\n'));
-    await chmod(bundle, 0o644);
-    await writeFile(aptConfig, await aptConfigFor(process.env, bundle), { mode: 0o600 });
-    ending = await runToEnd(command, args, environmentFor(process.env, instance.url, bundle, aptConfig));
+    const { interception, route } = instance.engine.config;
+    const roots = [(await interception.authority()).certificate, ...route.roots];
+    ending = await runToEnd(
+      command,
+      args,
+      environmentFor(user, setups, { url: instance.url, roots, directory: scratch }),
+    );
   } finally {
     await instance.close(0);
     if (scratch) await rm(scratch, { recursive: true, force: true });
@@ -46,20 +49,6 @@ export async function run(sources: ConfigSources, command: string, args: string[
   process.exitCode = typeof ending === 'number' ? ending : 128 + constants.signals[ending];
   // Ending by the same signal tells a calling shell to stop its script too. SIGUSR1 would start Node's inspector.
   if (typeof ending === 'string' && ending !== 'SIGUSR1') process.kill(process.pid, ending);
-}
-
-function privateSettings(settings: Settings): Settings {
-  const { https, access, admin, log } = settings;
-  return {
-    ...settings,
-    listen: { host: '127.0.0.1', port: 0 },
-    admin: { ...admin, listen: null },
-    access: { ...access, clients: [], users: null },
-    https: { ...https, intercept: https.intercept.length > 0 ? https.intercept : ['*'] },
-    presets: PRESET_NAMES,
-    // The terminal is the command's, so requests are shown only to someone who asks for more than the usual.
-    log: { ...log, level: log.level === 'info' ? 'warn' : log.level },
-  };
 }
 
 function runToEnd(command: string, args: string[], env: NodeJS.ProcessEnv): Promise<number | NodeJS.Signals> {

@@ -1,101 +1,55 @@
-import { readFile } from 'node:fs/promises';
-import { rootCertificates } from 'node:tls';
-import { parseHostPattern } from '../../config/host-list';
-import { ConfigError } from '../../config/validate';
-import { certificatesIn, type Inherited } from '../../proxy/upstream/route';
+import { X509Certificate } from 'node:crypto';
+import { mkdirSync, writeFileSync, chmodSync } from 'node:fs';
+import { delimiter, dirname, join } from 'node:path';
+import { certificatesIn, systemRoots } from '../../proxy/upstream/roots';
+import { type Environment, type PrivateProxy, type Setup, shellWord } from './tool';
+import { isProgram, type User } from './user';
 
-const PROXY_VARIABLES = [
-  'http_proxy',
-  'https_proxy',
-  'HTTP_PROXY',
-  'HTTPS_PROXY',
-  'npm_config_proxy',
-  'npm_config_https_proxy',
-  'PIP_PROXY',
-  'CARGO_HTTP_PROXY',
-];
-
-const ROOT_VARIABLES = [
-  'SSL_CERT_FILE', // OpenSSL, and so Python, Ruby and wget; Go; uv
-  'CURL_CA_BUNDLE',
-  'GIT_SSL_CAINFO',
-  'NODE_EXTRA_CA_CERTS',
-  'npm_config_cafile',
-  'PIP_CERT',
-  'REQUESTS_CA_BUNDLE',
-  'CARGO_HTTP_CAINFO',
-  'AWS_CA_BUNDLE',
-];
-
-/** Debian, Fedora, openSUSE, and Alpine with macOS and the BSDs. */
-const SYSTEM_BUNDLES = [
-  '/etc/ssl/certs/ca-certificates.crt',
-  '/etc/pki/tls/certs/ca-bundle.crt',
-  '/etc/ssl/ca-bundle.pem',
-  '/etc/ssl/cert.pem',
-];
-
-type Environment = NodeJS.ProcessEnv;
-
-/** What the command would have trusted and gone through without ngcache. The proxy now does so in its place. */
-export async function inheritedFrom(environment: Environment, needsParent: boolean): Promise<Inherited> {
-  const named = Object.keys(environment).filter((name) => isAmong(name, ROOT_VARIABLES));
-  const files = new Set([...SYSTEM_BUNDLES, ...named.map((name) => environment[name]!)]);
-  const bundles = await Promise.all([...files].map((file) => readFile(file, 'utf8').catch(() => '')));
-  return {
-    roots: [...new Set([...rootCertificates, ...bundles.flatMap(certificatesIn)])],
-    proxies: needsParent ? { http: proxyFor('http', environment), https: proxyFor('https', environment) } : {},
-    noProxy: (environment.no_proxy ?? environment.NO_PROXY ?? '').split(/[\s,]+/).flatMap(noProxyPattern),
-  };
+/** All that the command would have trusted without ngcache. The proxy now does so in its place. */
+export async function rootsOf(setups: readonly Setup[]): Promise<string[]> {
+  const system = new Set(await systemRoots());
+  const own = new Set([...new Set(setups.flatMap(({ roots = [] }) => roots))].flatMap(certificatesIn));
+  // One damaged certificate would make most tools refuse the whole bundle.
+  return [...system, ...[...own].filter((pem) => !system.has(pem) && isCertificate(pem))];
 }
 
-/** The command's environment. `NO_PROXY` stays as it is. */
+/** The command's environment. The files that it names are written to `directory`. */
 export function environmentFor(
-  environment: Environment,
-  proxyUrl: string,
-  bundle: string,
-  aptConfig: string,
+  user: User,
+  setups: readonly Setup[],
+  { url, roots, directory }: Pick<PrivateProxy, 'url' | 'roots' | 'directory'>,
 ): Environment {
-  const kept = Object.entries(environment).filter(([name]) => !isAmong(name, [...PROXY_VARIABLES, ...ROOT_VARIABLES]));
-  return {
-    // Hugging Face's chunked protocol uses signed URLs that no cache can reuse.
-    HF_HUB_DISABLE_XET: '1',
-    ...Object.fromEntries(kept),
-    ...Object.fromEntries(PROXY_VARIABLES.map((name) => [name, proxyUrl])),
-    ...Object.fromEntries(ROOT_VARIABLES.map((name) => [name, bundle])),
-    // From Node 22.21 and 24 on, this makes fetch and node:http read the variables.
-    NODE_USE_ENV_PROXY: '1',
-    APT_CONFIG: aptConfig,
+  const changes: Environment = {};
+  const write: PrivateProxy['write'] = (name, content, mode = 0o600) => {
+    const path = join(directory, name);
+    mkdirSync(dirname(path), { recursive: true });
+    writeFileSync(path, content, { mode });
+    chmodSync(path, mode);
+    return path;
   };
+  const wrap: PrivateProxy['wrap'] = (name, script) => {
+    const program = user.platform === 'win32' ? undefined : user.which(name);
+    if (!program) return;
+    const wrapper = write(join('bin', name), `#!/bin/sh\nprogram=${shellWord(program)}\n${script}\n`, 0o755);
+    // The directory may be mounted noexec.
+    if (isProgram(wrapper)) changes.PATH = dirname(wrapper) + delimiter + user.environment.PATH;
+  };
+  // Some tools download as another user, and a list of roots is no secret.
+  chmodSync(directory, 0o711);
+  const bundle = write('roots.pem', roots.map((pem) => `${pem.trim()}\n`).join(''), 0o644);
+  for (const setup of setups) Object.assign(changes, setup.connect?.({ url, roots, bundle, directory, write, wrap }));
+
+  // npm and Windows take a name in any case.
+  const replaced = new Set(Object.keys(changes).map((name) => name.toLowerCase()));
+  const isKept = (name: string): boolean =>
+    !replaced.has(name.toLowerCase()) || (user.platform !== 'win32' && !/^(?:npm_config|yarn)_/i.test(name));
+  return { ...Object.fromEntries(Object.entries(user.environment).filter(([name]) => isKept(name))), ...changes };
 }
 
-/** apt takes its roots from its configuration alone. It reads one extra file, so the user's own is copied in. */
-export async function aptConfigFor(environment: Environment, bundle: string): Promise<string> {
-  const own = environment.APT_CONFIG ? await readFile(environment.APT_CONFIG, 'utf8').catch(() => '') : '';
-  return /["\n]/.test(bundle) ? own : `${own}\nAcquire::https::CaInfo "${bundle}";\n`;
-}
-
-function proxyFor(scheme: string, environment: Environment): string | undefined {
-  const name = [`${scheme}_proxy`, `${scheme.toUpperCase()}_PROXY`, 'all_proxy', 'ALL_PROXY'].find(
-    (candidate) => environment[candidate],
-  );
-  if (name === undefined) return undefined;
-  const url = environment[name]!.includes('://') ? environment[name]! : `http://${environment[name]}`;
-  if (/^https?:/i.test(url) && URL.canParse(url)) return url;
-  throw new ConfigError(
-    `${name}: only an http:// or https:// proxy can be the parent; unset it or set upstream.proxy.`,
-  );
-}
-
-/** In NO_PROXY a name covers its subdomains. Entries that mean nothing to us are the tools' own business. */
-function noProxyPattern(entry: string): string[] {
+function isCertificate(pem: string): boolean {
   try {
-    return [parseHostPattern(entry).kind === 'exact' ? `.${entry}` : entry];
+    return Boolean(new X509Certificate(pem));
   } catch {
-    return [];
+    return false;
   }
-}
-
-function isAmong(name: string, names: readonly string[]): boolean {
-  return names.some((candidate) => candidate.toLowerCase() === name.toLowerCase());
 }

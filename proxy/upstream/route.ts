@@ -1,5 +1,4 @@
 import { X509Certificate } from 'node:crypto';
-import { readFile } from 'node:fs/promises';
 import { unescape } from 'node:querystring';
 import tls from 'node:tls';
 import { type Origin, parseOrigin } from '../../http/target';
@@ -7,6 +6,7 @@ import { HostList } from '../../config/host-list';
 import type { Settings } from '../../config/schema';
 import { readTextFile } from '../../config/text-file';
 import { ConfigError } from '../../config/validate';
+import { certificatesIn, systemRoots } from './roots';
 
 export interface Parent {
   readonly origin: Origin;
@@ -17,7 +17,8 @@ export interface Parent {
 /** What `ngcache run` takes over from its command's environment. */
 export interface Inherited {
   readonly roots: readonly string[];
-  readonly proxies: Partial<Record<Origin['scheme'], string>>;
+  /** The first that covers an origin counts. One without a URL means no parent. */
+  readonly parents: readonly { readonly scheme?: Origin['scheme']; readonly host: string; readonly url?: string }[];
   readonly noProxy: readonly string[];
 }
 
@@ -29,27 +30,27 @@ export interface UpstreamConfig {
 
 /** The `upstream` settings, ready to use: whom to trust, and whether to go through a parent. */
 export class Route {
-  private readonly parents: Record<Origin['scheme'], Parent | undefined>;
+  private readonly parents: readonly { scheme?: Origin['scheme']; hosts: HostList; parent: Parent | undefined }[];
   private readonly direct: HostList;
   private contextMemo: tls.SecureContext | undefined;
 
   private constructor(
     { proxy, noProxy }: Settings['upstream'],
-    /** Undefined for Node's own. */
-    readonly roots: string[] | undefined,
+    readonly roots: string[],
     inherited: Inherited | undefined,
   ) {
-    this.parents = {
-      http: parseParent(proxy ?? inherited?.proxies.http),
-      https: parseParent(proxy ?? inherited?.proxies.https),
-    };
+    const parents: Inherited['parents'] = proxy === null ? (inherited?.parents ?? []) : [{ host: '*', url: proxy }];
+    this.parents = parents.map(({ scheme, host, url }) => ({
+      scheme,
+      hosts: new HostList([host]),
+      parent: parseParent(url),
+    }));
     this.direct = new HostList([...noProxy, ...(inherited?.noProxy ?? [])]);
   }
 
   static async load(settings: Settings['upstream'], inherited?: Inherited): Promise<Route> {
     const own = settings.ca === null ? [] : await readCertificates(settings.ca);
-    const roots = inherited?.roots ?? (own.length === 0 ? undefined : await defaultRoots());
-    return new Route(settings, roots && [...roots, ...own], inherited);
+    return new Route(settings, [...(inherited?.roots ?? (await systemRoots())), ...own], inherited);
   }
 
   /** Built once: parsing the roots takes tens of milliseconds. */
@@ -58,13 +59,10 @@ export class Route {
   }
 
   parentFor(origin: Origin): Parent | undefined {
-    const parent = this.parents[origin.scheme];
-    return parent && !this.direct.match(origin) ? parent : undefined;
+    if (this.parents.length === 0 || this.direct.match(origin)) return undefined;
+    return this.parents.find(({ scheme = origin.scheme, hosts }) => scheme === origin.scheme && hosts.match(origin))
+      ?.parent;
   }
-}
-
-export function certificatesIn(pem: string): string[] {
-  return pem.match(/-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g) ?? [];
 }
 
 async function readCertificates(path: string): Promise<string[]> {
@@ -75,12 +73,6 @@ async function readCertificates(path: string): Promise<string[]> {
     // Reported below.
   }
   throw new ConfigError(`${path}: upstream.ca: expected valid certificates in PEM form`);
-}
-
-/** Naming any root replaces Node's defaults, so those are named again. */
-async function defaultRoots(): Promise<string[]> {
-  const extra = process.env.NODE_EXTRA_CA_CERTS;
-  return [...tls.rootCertificates, ...certificatesIn(extra ? await readFile(extra, 'utf8').catch(() => '') : '')];
 }
 
 function parseParent(text: string | undefined): Parent | undefined {

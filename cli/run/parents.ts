@@ -1,0 +1,36 @@
+import { parseHostPattern } from '../../config/host-list';
+import type { Inherited } from '../../proxy/upstream/route';
+import type { OwnProxy } from './tool';
+import type { User } from './user';
+
+/** A SOCKS proxy, for one, cannot. */
+export function canBeParent({ url }: OwnProxy): boolean {
+  return url === '' || (/^https?:/i.test(withScheme(url)) && URL.canParse(withScheme(url)));
+}
+
+/** The first proxy that covers a request is its parent. Those for one host come before those for all. */
+export function parentsOf(proxies: readonly OwnProxy[]): Inherited['parents'] {
+  return [...proxies.filter(({ host }) => host && isPattern(host)), ...proxies.filter(({ host }) => !host)].map(
+    ({ url, scheme, host = '*' }) => ({ scheme, host, url: url === '' ? undefined : withScheme(url) }),
+  );
+}
+
+/** In NO_PROXY a name covers its subdomains. Entries that mean nothing to us are the tools' own business. */
+export function noProxyOf({ environment }: User): string[] {
+  return (environment.no_proxy ?? environment.NO_PROXY ?? '')
+    .split(/[\s,]+/)
+    .filter(isPattern)
+    .map((entry) => (parseHostPattern(entry).kind === 'exact' ? `.${entry}` : entry));
+}
+
+function withScheme(url: string): string {
+  return url.includes('://') ? url : `http://${url}`;
+}
+
+function isPattern(text: string): boolean {
+  try {
+    return Boolean(parseHostPattern(text));
+  } catch {
+    return false;
+  }
+}

@@ -1,0 +1,53 @@
+import { spawnSync } from 'node:child_process';
+import type { Environment, OwnProxy, Tool } from '../tool';
+import type { User } from '../user';
+
+/** git and Git LFS. A proxy in git's configuration outranks the common variables. */
+export const git: Tool = {
+  commands: /^git(?:-lfs)?$/,
+  inspect(user) {
+    const settings = settingsOf(user);
+    const proxies = new Map(settings.filter(([key]) => key.endsWith('.proxy')));
+    const paths = settings.filter(([key]) => !proxies.has(key)).map(([, path]) => path);
+    return {
+      roots: user.read([...user.variables('GIT_SSL_CAINFO', 'GIT_SSL_CAPATH'), ...paths]),
+      proxies: [...proxies].flatMap(([key, url]) => proxyOf(key, url, user)),
+      connect({ url, bundle }) {
+        const variables: Environment = { GIT_SSL_CAINFO: bundle };
+        let count = Number(user.environment.GIT_CONFIG_COUNT) || 0;
+        // The closest match for a URL wins wherever it is set, so each key needs its own override.
+        for (const key of proxies.keys()) {
+          variables[`GIT_CONFIG_KEY_${count}`] = key;
+          variables[`GIT_CONFIG_VALUE_${count}`] = url;
+          variables.GIT_CONFIG_COUNT = String(++count);
+        }
+        return variables;
+      },
+    };
+  },
+};
+
+/** Only git knows its system file and which includes apply, and it answers in a few milliseconds. */
+function settingsOf(
+  user: User,
+  keys = '^(http\\.(.*\\.)?(proxy|sslcainfo|sslcapath)|remote\\..*\\.proxy)$',
+): [string, string][] {
+  const program = user.which('git');
+  if (!program) return [];
+  const [, flag, directory] = user.program === 'git' ? user.command : [];
+  const { stdout } = spawnSync(program, ['config', '--null', '--get-regexp', keys], {
+    cwd: flag === '-C' && directory ? user.path(directory) : user.directory,
+    env: user.environment,
+    encoding: 'utf8',
+    timeout: 5000,
+  });
+  return [...(stdout ?? '').matchAll(/([^\n\0]+)\n([^\0]*)\0/g)].map(([, key, value]) => [key!, value!]);
+}
+
+function proxyOf(key: string, url: string, user: User): OwnProxy[] {
+  if (key === 'http.proxy') return url ? [{ source: "git's http.proxy", url }] : [];
+  const [, section, name] = /^(\w+)\.(.*)\.proxy$/s.exec(key)!;
+  const urls = section === 'remote' ? new Map(settingsOf(user, '^remote\\..*\\.url$')) : undefined;
+  const [, scheme, host] = /^(https?):\/\/(?:[^/]*@)?([^/]+)/.exec(urls?.get(`remote.${name}.url`) ?? name!) ?? [];
+  return host ? [{ source: `git's proxy for ${host}`, url, scheme: scheme as OwnProxy['scheme'], host }] : [];
+}

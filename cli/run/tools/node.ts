@@ -1,0 +1,29 @@
+import { join } from 'node:path';
+import { allSetTo, type Tool } from '../tool';
+
+const ROOT_FILES = ['NODE_EXTRA_CA_CERTS', 'DENO_CERT'];
+
+/** Node, Deno and Bun, as runtimes. */
+export const node: Tool = {
+  commands: /^(?:node|deno)$/,
+  doesWithout: [/^GET https:\/\/dl\.deno\.land\/[\w-]+-latest\.txt/],
+  inspect(user) {
+    const { NODE_OPTIONS: own = '', NODE_USE_ENV_PROXY = '1' } = user.environment;
+    const preload = `--require ${JSON.stringify(join(__dirname, '../fetch-preload.js'))}`;
+    const needsPreload =
+      // From Node 22.21 and 24 on, NODE_USE_ENV_PROXY is enough.
+      !process.allowedNodeEnvironmentFlags.has('--use-env-proxy') &&
+      NODE_USE_ENV_PROXY === '1' &&
+      !own.includes(preload) &&
+      // Under the permission model Node may not read the file, and would not start.
+      !/--(?:experimental-)?permission\b/.test([own, ...user.command].join(' '));
+    return {
+      roots: user.read(user.variables(...ROOT_FILES)),
+      connect: ({ bundle }) => ({
+        ...allSetTo(bundle, ROOT_FILES),
+        NODE_USE_ENV_PROXY,
+        ...(needsPreload && { NODE_OPTIONS: `${own} ${preload}`.trim() }),
+      }),
+    };
+  },
+};

@@ -1,0 +1,40 @@
+import { dirname, join } from 'node:path';
+import { valuesIn } from '../config-file';
+import { allSetTo, ownProxies, type Tool } from '../tool';
+
+/** npm, and those that read its settings: pnpm, Bun and Yarn 1. */
+export const npm: Tool = {
+  commands: /^(?:p?npm|p?npx|yarn(?:pkg)?|bunx?|corepack)$/,
+  doesWithout: [
+    /^POST \S+\/-\/npm\/v1\/security\//,
+    // The checks for a newer version of themselves.
+    /^GET https:\/\/registry\.npmjs\.org\/p?npm$/,
+  ],
+  inspect(user) {
+    const node = user.which('node') ?? process.execPath;
+    const [prefix = dirname(dirname(node))] = user.variables('npm_config_prefix');
+    const files = [
+      ...user.upwards('.npmrc'),
+      user.variables('npm_config_userconfig')[0] ?? '~/.npmrc',
+      join(user.configHome, 'pnpm/rc'),
+      user.variables('npm_config_globalconfig')[0] ?? join(prefix, 'etc/npmrc'),
+      '/etc/npmrc',
+    ].map((file) => user.text(file).replace(/\$\{(\w+)\??\}/g, (_, name: string) => user.environment[name] ?? ''));
+    const values = (key: string): string[] => [
+      ...user.variables(`npm_config_${key}`, `npm_config_${key.replace('-', '_')}`),
+      ...valuesIn(files, new RegExp(`^${key}(?:\\[\\])?$`)),
+    ];
+    const proxy = (key: string): string[] =>
+      values(key)
+        .slice(0, 1)
+        .filter((value) => !/^(?:null|false)$/.test(value));
+    return {
+      roots: [...user.read(values('cafile')), ...values('ca').map((pem) => pem.replaceAll('\\n', '\n'))],
+      proxies: [...ownProxies("npm's https-proxy", proxy('https-proxy')), ...ownProxies("npm's proxy", proxy('proxy'))],
+      connect: ({ url, bundle }) => ({
+        ...allSetTo(url, ['npm_config_proxy', 'npm_config_https_proxy']),
+        npm_config_cafile: bundle,
+      }),
+    };
+  },
+};

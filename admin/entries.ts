@@ -92,6 +92,7 @@ export class Entries {
         403,
         'This body was or may have been fetched with credentials, and goes only to clients that may have it.',
       );
+    if (variant.method) throw new HttpError(409, 'This is the record of an answer without a body.');
     if (!variant.isComplete) throw new HttpError(409, 'Only a part of this body is stored.');
     return { variant, chunks: readBody(this.engine.cache.downloads, variant) };
   }

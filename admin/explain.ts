@@ -1,6 +1,6 @@
 import type { CacheRequest } from '../cache/contract';
 import type { Entry } from '../cache/entry';
-import { select } from '../cache/selection';
+import { select, selectOffline } from '../cache/selection';
 import type { Variant } from '../cache/variant';
 import { isCredential } from '../policy/sharing/credentials';
 import { redactUrl } from '../policy/sharing/redaction';
@@ -10,7 +10,7 @@ import { type Meaning, NOT_STORED, REASONS } from '../policy/explanations';
 import { Fields } from '../http/fields';
 import { formatDuration } from '../config/quantities';
 import { isRedirect } from '../policy/caching/response';
-import { reuse, reuseOffline } from '../policy/caching/reuse';
+import { reuse } from '../policy/caching/reuse';
 import { withoutQuery } from '../http/target';
 import { varyMismatch } from '../policy/caching/vary';
 import type { Trace } from '../proxy/activity/traces';
@@ -51,7 +51,9 @@ interface Facts {
 /** Puts into words the decision that the proxy acted on last, and the one that the same policy reaches now. */
 export function explain(facts: Facts): Explanation {
   const { request, trace, entry } = facts;
-  const variant = select(request, undefined, entry?.variants, facts.config.cache.offline);
+  const variant = facts.config.cache.offline
+    ? selectOffline(request, entry?.variants)
+    : select(request, undefined, entry?.variants);
   const { decision, detail } = predict(facts, variant);
   return {
     url: redactUrl(request.target.url),
@@ -76,7 +78,7 @@ export function explain(facts: Facts): Explanation {
 
 /** The request fields that select the newest variant, for when the caller names none. */
 export function fieldsSelecting(entry: Entry | undefined): Fields {
-  const selector = entry?.variants[0]?.record.selector ?? [];
+  const selector = entry?.variants.find(({ method }) => !method)?.record.selector ?? [];
   return new Fields(selector.flatMap(([name, value]) => (value === null || isCredential(name) ? [] : [name, value])));
 }
 
@@ -90,6 +92,7 @@ function lastTime(trace: Trace, { entry, request }: Facts): NonNullable<Explanat
     });
   if (decision.collapsed) steps.push({ text: "It shared another client's request to the origin.", rfc: 'RFC 9111 §4' });
   if (notStored && notStored !== reason) steps.push(stepFor(NOT_STORED[notStored], new Fields(unstored?.fields ?? [])));
+  if (decision.replays) steps.push({ text: 'The same request gets an answer offline all the same.' });
   if (failure) steps.push({ text: failure });
   steps.push(...ruleSteps(decision, request, entry?.variants[0]));
   return {
@@ -126,12 +129,13 @@ function predict(
       ? [{ text: `${REASONS.tunnel.text} "ngcache run" and the library do cache it.` }]
       : [];
   if (config.cache.offline) {
-    const isServed = variant && !request.ruling.bypass && reuseOffline(request, variant).serve;
+    const isServed = variant && !request.ruling.bypass;
     return isServed ? plain('hit', 'offline', ...blind) : plain('error', 'offline-miss');
   }
   if (request.ruling.bypass) return plain('pass', 'bypass');
   if (!variant) {
-    const field = entry?.variants[0] && varyMismatch(entry.variants[0].record.selector, request.head);
+    const other = entry?.variants.find(({ record }) => !record.offlineOnly);
+    const field = other && varyMismatch(other.record.selector, request.head);
     return plain(
       'miss',
       field ? 'vary-miss' : 'uri-miss',

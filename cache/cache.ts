@@ -19,6 +19,7 @@ import { ALL_TRIES, type Next, type Step } from './phases/next';
 import { pass } from './phases/pass';
 import { receive } from './phases/receive';
 import { refusalToForward, refuse } from './phases/refuse';
+import { replay } from './phases/replay';
 import { validate } from './phases/validate';
 import { wait } from './phases/wait';
 import { SharedTiers } from './shared/tiers';
@@ -26,6 +27,7 @@ import type { Store } from './store/store';
 import type { Variant } from './variant';
 
 const LOOK_UP: Next = { phase: 'look-up', tries: ALL_TRIES };
+const REPLAY: Next = { phase: 'replay', tries: ALL_TRIES };
 
 interface CacheParts {
   readonly store: Store;
@@ -70,12 +72,14 @@ export class Cache {
 
   /** Never throws. A hit in memory is answered before this returns. */
   handle(request: CacheRequest, reply: Reply): void {
+    const isOffline = this.settings().offline && !request.ruling.isLocal;
     if ((request.method !== 'GET' && request.method !== 'HEAD') || request.upload || request.ruling.bypass) {
-      const refusal = refusalToForward(request, this.settings().offline, 'cannot be answered from the cache');
+      const refusal = refusalToForward(request, isOffline, 'cannot be answered from the cache');
       return this.run(request, reply, refusal ?? { phase: 'pass' });
     }
     const purging = this.shared.catchingUp ?? this.indexes.marking(request.key);
-    this.run(request, reply, purging ? purging.then(() => LOOK_UP) : LOOK_UP);
+    const first = isOffline ? REPLAY : LOOK_UP;
+    this.run(request, reply, purging ? purging.then(() => first) : first);
   }
 
   // prettier-ignore
@@ -88,7 +92,8 @@ export class Cache {
       case 'validate':   return validate(this, this.downloads, request, reply, next);
       case 'fetch':      return fetch(this, request, reply, next);
       case 'receive':    return receive(this, request, reply, next);
-      case 'fail':       return fail(request, reply, next, this.clock());
+      case 'fail':       return fail(request, reply, next, this.clock(), this.settings().offline);
+      case 'replay':     return replay(this, request, next);
       case 'refuse':     return refuse(request, reply, next);
       case 'pass':       return pass(this, request, reply);
       case 'deliver':

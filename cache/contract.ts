@@ -20,6 +20,8 @@ export interface CacheSettings {
   /** False for a process that only looks in: it may not know the size limit that the cache is run with. */
   readonly evicts: boolean;
   readonly offline: boolean;
+  /** Whether answers that are of no use online are kept for offline use. */
+  readonly record: boolean;
   /** How long a request waits for the head of another's response before it goes to the origin itself. */
   readonly crowdTimeout: number;
   /** Tries in a row to resume a download that bring nothing. */

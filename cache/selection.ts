@@ -1,5 +1,6 @@
 import { hasHad, mayHaveOffline } from '../policy/sharing/audience';
 import { parseOrigin } from '../http/target';
+import { isSetback, offlineMatch } from '../policy/caching/offline';
 import { varyMismatch } from '../policy/caching/vary';
 import type { CacheRequest } from './contract';
 import type { Variant } from './variant';
@@ -9,15 +10,31 @@ export function select(
   request: CacheRequest,
   arriving?: readonly Variant[],
   stored?: readonly Variant[],
-  isOffline: boolean = false,
 ): Variant | undefined {
   if (!arriving?.length && stored?.length === 1)
     return isFor(stored[0]!, request) && isUsable(stored[0]!) ? stored[0] : undefined;
   const matching = candidates(request, arriving, stored);
-  const isOpen = (variant: Variant): boolean => !variant.record.guarded;
-  if (matching.every(isOpen)) return matching[0];
-  const own = matching.find((variant) => hasHad(request, variant.audience));
-  return own ?? (isOffline ? matching.find((variant) => mayHaveOffline(request, variant)) : undefined) ?? matching[0];
+  if (matching.every((variant) => !variant.record.guarded)) return matching[0];
+  return matching.find((variant) => hasHad(request, variant.audience)) ?? matching[0];
+}
+
+/** The closest to what the origin last said to this client, among the variants that it may have offline. */
+export function selectOffline(
+  request: CacheRequest,
+  stored: readonly Variant[] = [],
+  arriving: readonly Variant[] = [],
+): Variant | undefined {
+  const distanceOf = (variant: Variant): number =>
+    (isSetback(variant.head.status) ? 4 : 0) +
+    (hasHad(request, variant.audience) || !stored.some(({ record }) => record.guarded) ? 0 : 2) +
+    (offlineMatch(request, variant.record.selector, variant.head) === 'exact' ? 0 : 1);
+  return [...arriving, ...stored.filter(isUsable)]
+    .filter((variant) => matchesOffline(variant, request) && mayHaveOffline(request, variant))
+    .sort((a, b) => distanceOf(a) - distanceOf(b))[0];
+}
+
+export function matchesOffline(variant: Variant, request: CacheRequest): boolean {
+  return offlineMatch(request, variant.record.selector, variant.head) !== undefined && isInReach(variant, request);
 }
 
 /** All the variants that match the request, whoever they are for, newest first. */
@@ -29,17 +46,20 @@ export function candidates(
   return [...arriving, ...stored.filter(isUsable)].filter((variant) => isFor(variant, request));
 }
 
+/** Whether the variant can answer the request online, whoever it was fetched for. */
+export function isFor(variant: Variant, request: CacheRequest): boolean {
+  if (variant.isUnconditional)
+    return request.client.reach.refusal(request.target.origin, variant.address) === undefined;
+  const { offlineOnly, selector } = variant.record;
+  return !offlineOnly && varyMismatch(selector, request.head) === undefined && isInReach(variant, request);
+}
+
 /** A client gets nothing from the cache that it could not have fetched itself. */
-export function isFor(variant: Variant, { head, client: { reach }, target }: CacheRequest): boolean {
-  if (!variant.isUnconditional) {
-    const {
-      selector,
-      provenance: { source },
-    } = variant.record;
-    if (varyMismatch(selector, head) !== undefined) return false;
-    if (source && reach.refusal(parseOrigin(source.origin), source.address)) return false;
-  }
-  return reach.refusal(target.origin, variant.address) === undefined;
+function isInReach({ record, address }: Variant, { client: { reach }, target }: CacheRequest): boolean {
+  const { source } = record.provenance;
+  return (
+    !(source && reach.refusal(parseOrigin(source.origin), source.address)) && !reach.refusal(target.origin, address)
+  );
 }
 
 /** A partial body of unknown length, or one that awaits its digest, can only be had from its own download. */

@@ -2,6 +2,7 @@ import { BoundedMap } from '../collections/bounded-map';
 import { fingerprint, isSetCookie } from '../policy/sharing/credentials';
 import { Fields } from '../http/fields';
 import { initialAge } from '../policy/caching/freshness';
+import { answersConditions, headOnlySelector, isHeadOnly, isSetback, methodIn } from '../policy/caching/offline';
 import { type PolicyRequest, requestCredentials } from '../policy/caching/request';
 import { type Provenance, ResponseHead } from '../policy/caching/response';
 import { termsOf } from '../policy/caching/reuse';
@@ -65,6 +66,8 @@ export interface VariantRecord extends Audience {
   cookieOwner?: string;
   /** Marked stale by a soft purge. */
   expired?: boolean;
+  /** It answers only while the proxy is offline. */
+  offlineOnly?: boolean;
   tags?: readonly string[];
 }
 
@@ -73,7 +76,7 @@ export class Variant implements StoredResponse {
   /** Where others keep what they count per URL. At a hit it is one step away, where a map is several. */
   tally: object | undefined;
   trace: object | undefined;
-  /** True if it varies on nothing, came through no redirect and has no cookie. */
+  /** True if it varies on nothing, came through no redirect, has no cookie and is of use online. */
   readonly isUnconditional: boolean;
   readonly address: string;
   private readonly born: number;
@@ -90,17 +93,33 @@ export class Variant implements StoredResponse {
     public bytes: Buffer | undefined = undefined,
   ) {
     const { selector, provenance, cookieOwner, receivedAt, age } = record;
-    this.isUnconditional = selector.length === 0 && !provenance.source && cookieOwner === undefined;
+    this.isUnconditional =
+      selector.length === 0 && !record.offlineOnly && !provenance.source && cookieOwner === undefined;
     this.address = sharedAddress(provenance.address ?? '');
     this.receivedAt = receivedAt;
     this.born = receivedAt - 1000 * age;
   }
 
-  static from(request: ClientRequest, response: ResponseHead, requestedAt: number, bodyId: string): Variant {
+  static from(
+    request: ClientRequest,
+    response: ResponseHead,
+    requestedAt: number,
+    bodyId: string,
+    isOfflineOnly: boolean = false,
+  ): Variant {
     const body: BodyRecord = { id: bodyId, place: 'file', size: 0, complete: false };
-    const record = Object.assign(describe(request, response, requestedAt, body), audienceOf(request, response));
+    const audience = audienceOf(request, response, isOfflineOnly);
+    const record = Object.assign(describe(request, response, requestedAt, body), audience);
     if (response.fields.names.some(isSetCookie)) record.cookieOwner = identify(request);
+    if (!isOfflineOnly) return new Variant(record);
+    record.offlineOnly = true;
+    if (isHeadOnly(request, response)) record.selector = [...record.selector, ...headOnlySelector(request, response)];
     return new Variant(record);
+  }
+
+  /** Set if it has no body and answers only this method: a HEAD, or a GET with the same conditions. */
+  get method(): string | undefined {
+    return this.record.offlineOnly ? methodIn(this.record.selector) : undefined;
   }
 
   get head(): ResponseHead {
@@ -163,7 +182,11 @@ export class Variant implements StoredResponse {
   }
 
   /** Whether the two answer the same requests, so that only one of them is kept. */
-  competesWith({ record }: Variant): boolean {
+  competesWith({ record, method }: Variant): boolean {
+    // A recorded outage or 304 must not take the place of the file.
+    const kindOf = ({ offlineOnly, status }: VariantRecord): number =>
+      offlineOnly && (isSetback(status) || answersConditions(status)) ? status : 0;
+    if (this.method !== method || kindOf(this.record) !== kindOf(record)) return false;
     return supersedes(this.record.selector, record.selector) && isSameAudience(this.record, record);
   }
 

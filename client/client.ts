@@ -2,6 +2,7 @@ import { pathToFileURL } from 'node:url';
 import { type Logger, pino } from 'pino';
 import { isSecret } from '../policy/sharing/credentials';
 import { typedTarget } from '../http/target';
+import { PROTOCOLS } from '../protocols';
 import { Engine } from '../proxy/engine';
 import { FilterRegistry } from '../proxy/filters/registry';
 import { headersOf } from '../proxy/filters/web';
@@ -42,7 +43,7 @@ export function clientFor(settings: Settings, options: ClientOptions, log: Logge
   let opened: Promise<Engine> | undefined;
   const engine = (): Promise<Engine> => (
     closing.signal.throwIfAborted(),
-    (opened ??= Engine.open(settings, { log, filters }))
+    (opened ??= Engine.open(settings, { log, filters, protocols: PROTOCOLS }))
   );
   const handlers = {
     file: fileScheme,

@@ -52,6 +52,7 @@ export const settingsSchema = z.strictObject({
       .default(null)
       .describe('Larger responses pass unstored; by default half of maxSize.'),
     offline: z.boolean().default(false).describe('Serve only what is stored, however stale.'),
+    record: z.boolean().default(false).describe('Also keep the answers that are of use only offline.'),
     redis: several(urlWith('redis', 'rediss'))
       .nullable()
       .default(null)

@@ -59,6 +59,8 @@ export interface Decision {
   readonly result: 'hit' | 'stale' | 'revalidated' | 'miss' | 'pass' | 'local' | 'error' | 'tunnel';
   readonly reason: Reason;
   readonly notStored?: NotStoredReason;
+  /** The same request will get an answer offline, though the response is of no further use online. */
+  readonly replays?: boolean;
   /** True if the request shared another one's trip to the origin. */
   readonly collapsed?: boolean;
   readonly originStatus?: number;
@@ -94,6 +96,11 @@ export function proxyStatus(problem: Problem): string {
     .replace(/[^\x20-\x7e]/g, '?')
     .replace(/["\\]/g, '\\$&');
   return `${CACHE_NAME}; error=${problem.type}; details="${details}"`;
+}
+
+/** Whether the same request would get an answer offline. */
+export function willReplay({ result, notStored, replays }: Decision): boolean {
+  return replays ?? (result !== 'pass' && result !== 'error' && result !== 'tunnel' && notStored === undefined);
 }
 
 /** Whether the body came from the cache or another client's download, and so cost the origin nothing. */

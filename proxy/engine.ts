@@ -44,7 +44,7 @@ export class Engine implements ExchangeLog {
     store: Store,
     private readonly parts: EngineParts,
   ) {
-    const { log, clock, network, filters = new FilterRegistry() } = parts;
+    const { log, clock, network, protocols = [], filters = new FilterRegistry() } = parts;
     const config = (): LoadedConfig => current.config;
     this.log = log;
     this.clock = clock;
@@ -65,6 +65,7 @@ export class Engine implements ExchangeLog {
     const tunnels = (this.tunnels = new Tunnels(this.dialer, this.transport, config));
     this.pipeline = new Pipeline({
       cache: this.cache,
+      protocols: protocols.map((make) => make({ cache: this.cache, settings: () => config().settings })),
       tunnels,
       exchangeLog: this,
       filters,

@@ -1,11 +1,14 @@
 import type { Logger } from 'pino';
 import type { CacheSettings, Clock } from '../cache/contract';
+import { type Origin, targetAt } from '../http/target';
 import { Rulebook } from '../policy/rules/rulebook';
+import type { Rule } from '../policy/rules/ruling';
 import { AccessControl } from './access/access-control';
 import { type FilterRegistry, loadPlugins } from './filters/registry';
 import { gatherRules } from '../config/rule-sources';
 import type { Settings } from '../config/schema';
 import { cacheDirectory } from '../config/validate';
+import type { ProtocolFactory } from './protocol';
 import { Interception } from './tls/interception';
 import { fetchFile } from './upstream/fetch-file';
 import type { Network } from './upstream/network';
@@ -27,10 +30,22 @@ export interface EngineParts {
   readonly network: Network;
   /** Those that the program registers, beside those of the plugins. */
   readonly filters?: FilterRegistry;
+  readonly protocols?: readonly ProtocolFactory[];
   readonly inherited?: Inherited;
-  /** An `inspector` only looks into the cache, and must not evict from it. A `worker` has a primary beside it. */
-  readonly role?: 'inspector' | 'worker';
+  /**
+   * An `inspector` only looks into the cache, and must not evict from it. A `worker` has a primary beside it.
+   * `run` serves one command, which may have started servers of its own.
+   */
+  readonly role?: 'inspector' | 'worker' | 'run';
 }
+
+const LOCALHOST: Rule = {
+  name: 'run: localhost',
+  match: {
+    regex: String.raw`^https?://(?:(?:[^/]+\.)?localhost\.?|127(?:\.\d+){3}|0\.0\.0\.0|\[::(?:1?|ffff:7f\w\w:\w+)\])(?::\d+)?/`,
+  },
+  local: true,
+};
 
 /** Throws a ConfigError if a file that the settings name cannot be used. */
 export async function loadConfig(
@@ -44,17 +59,20 @@ export async function loadConfig(
   const plugins = await loadPlugins(isInspector ? [] : settings.plugins);
   const rules = await gatherRules(settings, (url) => fetchFile(url, { settings, route }, network, clock), log);
   const cache = cacheSettings(settings, !isInspector);
-  return { settings, cache, access, route, interception, rulebook: new Rulebook(rules), plugins };
+  const rulebook = new Rulebook(role === 'run' ? [...rules, LOCALHOST] : rules);
+  const isLocal = (origin: Origin): boolean => rulebook.route('GET', targetAt(origin, '/')).ruling.isLocal;
+  return { settings, cache, access, route, interception, rulebook, plugins, isLocal };
 }
 
 function cacheSettings(settings: Settings, evicts: boolean): CacheSettings {
-  const { maxSize, memorySize, maxObjectSize, offline } = settings.cache;
+  const { maxSize, memorySize, maxObjectSize, offline, record } = settings.cache;
   return {
     dir: cacheDirectory(settings),
     maxSize,
     memorySize,
     maxObjectSize: Math.min(maxObjectSize ?? maxSize / 2, maxSize),
     offline,
+    record,
     evicts,
     maxVariants: settings.limits.variants,
     crowdTimeout: settings.timeouts.crowd,

@@ -11,10 +11,12 @@ import { runFilters } from './filters/chain';
 import type { FilterRegistry } from './filters/registry';
 import { answerAsFinalRecipient, countHop } from './max-forwards';
 import type { LoadedConfig } from './loaded-config';
+import type { Protocol } from './protocol';
 import type { Tunnels } from './tunnels';
 
 interface PipelineParts {
   readonly cache: Cache;
+  readonly protocols: readonly Protocol[];
   readonly tunnels: Tunnels;
   readonly exchangeLog: ExchangeLog;
   readonly viaMark: string;
@@ -22,7 +24,7 @@ interface PipelineParts {
   config(): LoadedConfig;
 }
 
-/** The way of every request, whichever front end it came through: admit, check, filter, apply rules, then cache or tunnel. */
+/** The way of every request, whichever front end it came through: admit, check, filter, apply rules, then a protocol, the cache or a tunnel. */
 export class Pipeline {
   /** Set by the prefetcher: puts its scan in front of a reply. */
   watchPage: ((request: CacheRequest, reply: Reply) => Reply) | undefined;
@@ -98,6 +100,7 @@ export class Pipeline {
     if (ruling.deny) throw denial(ruling.deny.name);
     if (incoming.takeSocket)
       return this.parts.tunnels.upgrade(exchange, request, incoming.head.received.get('upgrade')!);
+    for (const protocol of this.parts.protocols) if (protocol.take(request, reply)) return;
     const mayBePage = settings.prefetch.enabled && !incoming.peer.client;
     this.parts.cache.handle(request, (mayBePage && this.watchPage?.(request, reply)) || reply);
   }

@@ -2,7 +2,7 @@ import { createHash, randomUUID } from 'node:crypto';
 import { version } from '../../config/version';
 import type { Variant } from '../variant';
 import { isSecret } from '../../policy/sharing/credentials';
-import { Fields } from '../../http/fields';
+import { FIELD_NAME, Fields } from '../../http/fields';
 import { parseTarget } from '../../http/target';
 
 /** A WARC 1.1 record, in pieces. */
@@ -17,8 +17,10 @@ export function infoRecord(now: number): WarcRecord {
 export function exchangeRecords(key: string, variant: Variant, body: AsyncIterable<Buffer>): WarcRecord[] {
   const { status, statusText, selector, receivedAt, provenance, body: stored, age } = variant.record;
   const { origin, path } = parseTarget(key);
-  const selecting = selector.flatMap(([name, value]) => (value === null ? [] : [name, value]));
-  const request = `GET ${path} HTTP/1.1\r\n${new Fields(['Host', origin.authority, ...selecting]).toString()}\r\n`;
+  const selecting = selector.flatMap(([name, value]) =>
+    value === null || !FIELD_NAME.test(name) ? [] : [name, value],
+  );
+  const request = `${variant.method ?? 'GET'} ${path} HTTP/1.1\r\n${new Fields(['Host', origin.authority, ...selecting]).toString()}\r\n`;
   let fields = variant.head.fields.filter((name) => !isSecret(name));
   if (age >= 1) fields = fields.with('Age', String(Math.floor(age)));
   const response = `HTTP/1.1 ${status} ${statusText}\r\n${fields.toString()}\r\n`;

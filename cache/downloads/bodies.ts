@@ -29,8 +29,9 @@ export async function storeBody(
   request: CacheRequest,
   head: ResponseHead,
   chunks: AsyncIterable<Buffer> | Iterable<Buffer>,
+  isOfflineOnly: boolean,
 ): Promise<NotStoredReason | undefined> {
-  const download = downloads.begin(request, head, head.receivedAt);
+  const download = downloads.begin(request, head, head.receivedAt, isOfflineOnly);
   const release = download.hold();
   let dropped: NotStoredReason | undefined;
   const valve = new Valve();

@@ -1,7 +1,8 @@
 import { BusyMap } from '../../collections/busy-map';
 import { codeOf, Problem } from '../../http/problem';
 import { storability } from '../../policy/caching/storability';
-import type { ResponseHead } from '../../policy/caching/response';
+import { isHeadOnly, mayRecord } from '../../policy/caching/offline';
+import { hasContent, type ResponseHead } from '../../policy/caching/response';
 import type { NotStoredReason } from '../../policy/decision';
 import type { CacheRequest } from '../contract';
 import { emptyEntry, type EntryFilter, expiring, matchesFilter, refreshing, removing } from '../entry';
@@ -50,19 +51,38 @@ export class Downloads {
   }
 
   /** Why a response cannot go into the store, by the protocol or by the store's own limits. */
-  refusalToStore(request: CacheRequest, head: ResponseHead, excused?: NotStoredReason): NotStoredReason | undefined {
+  refusalToStore(request: CacheRequest, head: ResponseHead): NotStoredReason | undefined {
     const verdict = storability(request, head);
-    if (!verdict.store && verdict.reason !== excused) return verdict.reason;
+    if (!verdict.store) return verdict.reason;
     if ((head.fullLength ?? 0) > this.parts.settings().maxObjectSize) return 'too-large';
     if (request.sha256 !== undefined && (head.status !== 200 || head.fields.has('content-encoding')))
       return 'unverifiable';
     return this.parts.store.accepts ? undefined : 'store-failing';
   }
 
+  /** Whether a response that was refused for this reason can be kept for offline use. */
+  canRecord(request: CacheRequest, head: ResponseHead, refusal: NotStoredReason): boolean {
+    const fits = isHeadOnly(request, head) || (head.fullLength ?? 0) <= this.parts.settings().maxObjectSize;
+    return fits && this.parts.store.accepts && mayRecord(request, head, refusal);
+  }
+
   /** Makes a place for a response whose body is about to arrive. */
-  begin(request: CacheRequest, head: ResponseHead, requestedAt: number): Download {
+  begin(request: CacheRequest, head: ResponseHead, requestedAt: number, isOfflineOnly: boolean = false): Download {
     const body = this.parts.store.createBody();
-    return this.beginAs(request, Variant.from(request, head, requestedAt, body.id), body);
+    const variant = Variant.from(request, head, requestedAt, body.id, isOfflineOnly);
+    // The digest is the file's, and not that of a 404 in its place.
+    return this.beginAs(head.status === 200 ? request : { ...request, sha256: undefined }, variant, body);
+  }
+
+  /** Keeps an answer for offline use, without whatever body it has. */
+  recordHead(request: CacheRequest, head: ResponseHead, requestedAt: number): void {
+    const { id } = this.parts.store.createBody();
+    const bare = hasContent(request.method, head.status)
+      ? head.withFields(head.fields.with('Content-Length', '0'))
+      : head;
+    const body = { id, place: 'row', size: 0, complete: true, crc: 0 } as const;
+    const variant = Variant.from(request, bare, requestedAt, id, true).withBody(body, undefined, Buffer.alloc(0));
+    this.parts.store.add(request.key, variant);
   }
 
   /** An older response that it replaces is still delivered to its readers, but not stored. */

@@ -2,7 +2,7 @@ import type { Logger } from 'pino';
 import { type Backlog, NO_FLOW, type Source } from '../../copier/contract';
 import { Copier } from '../../copier/copier';
 import type { ForwardReason } from '../../policy/decision';
-import type { CacheRequest, CacheSettings, Clock, Reply } from '../contract';
+import type { CacheRequest, Clock, Reply } from '../contract';
 import type { Promotion } from '../downloads/promotion';
 import type { Store } from '../store/store';
 import { ALL_TRIES, type At, type Next, type Step } from './next';
@@ -21,7 +21,6 @@ interface Parts {
   readonly promotion: Promotion;
   readonly clock: Clock;
   readonly log: Logger;
-  settings(): CacheSettings;
 }
 
 /** Answers from a stored or arriving response. There is a next phase only if its body turns out to be of no use. */
@@ -57,7 +56,7 @@ function sendFromMemory(reply: Reply, { head, ranges, frame }: Presentation, byt
 }
 
 async function sendFromDisk(
-  { store, downloads, promotion, log, settings }: Parts,
+  { store, downloads, promotion, log }: Parts,
   request: CacheRequest,
   reply: Reply,
   at: At<'deliver'>,
@@ -65,10 +64,11 @@ async function sendFromDisk(
 ): Promise<Next | undefined> {
   const { variant, tries = ALL_TRIES } = at;
   const { head, ranges, frame } = presentation;
+  const isOffline = at.decision.reason === 'offline';
   const fetchWhole = (reason: ForwardReason): Next =>
-    refusalToForward(request, settings().offline, 'is not stored whole') ?? { phase: 'fetch', miss: { reason } };
+    refusalToForward(request, isOffline, 'is not stored whole') ?? { phase: 'fetch', miss: { reason } };
   const lookAgain = (unusable: ForwardReason): Next =>
-    tries.unusable ? fetchWhole(unusable) : { phase: 'look-up', tries: { ...tries, unusable } };
+    tries.unusable ? fetchWhole(unusable) : { phase: isOffline ? 'replay' : 'look-up', tries: { ...tries, unusable } };
   let held;
   try {
     const loading = head.status === 206 ? undefined : promotion.read(request.key, variant);
@@ -90,7 +90,7 @@ async function sendFromDisk(
   const { download, release } = held;
   try {
     if (download.firstGap(ranges)) {
-      const refusal = refusalToForward(request, settings().offline, 'is stored only in part');
+      const refusal = refusalToForward(request, isOffline, 'is stored only in part');
       if (refusal) return refusal;
       const obstacle = await beginGap(download, request, reply, at, presentation);
       if (obstacle) return obstacle === 'changed' ? lookAgain('partial') : fetchWhole('partial');

@@ -10,12 +10,16 @@ export function fail(
   reply: Reply,
   { miss, failure }: At<'fail'>,
   now: number,
+  isOffline: boolean,
 ): Next | undefined {
   const standIn = staleInPlaceOf(failure, request, miss, now);
   if (standIn) return standIn;
   // The body of another's error was not kept.
   if ('status' in failure) return { phase: 'look-up', tries: { asks: 0, waits: 0 } };
   const { problem } = failure;
+  if (isOffline && !failure.isPurged && problem.isOutage) {
+    return { phase: 'replay', tries: { asks: 0, waits: 0, unusable: 'damaged' }, cause: problem };
+  }
   // RFC 9111 §5.2.2.2
   const mustValidate = problem.isOutage && miss.stale?.termsUnder(request.ruling).forbidsStale;
   reply.problem(mustValidate ? new Problem(problem.type, problem.message, { status: 504, cause: problem }) : problem);

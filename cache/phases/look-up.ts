@@ -1,8 +1,8 @@
-import { reuse, reuseOffline } from '../../policy/caching/reuse';
+import { reuse } from '../../policy/caching/reuse';
 import { hasValidator } from '../../policy/caching/validation';
 import { varyMismatch } from '../../policy/caching/vary';
 import type { ForwardReason } from '../../policy/decision';
-import type { CacheRequest, CacheSettings, Clock } from '../contract';
+import type { CacheRequest, Clock } from '../contract';
 import type { Downloads } from '../downloads/downloads';
 import type { Entry } from '../entry';
 import type { CacheLocks } from '../locks';
@@ -19,7 +19,6 @@ interface Parts {
   readonly locks: CacheLocks;
   readonly shared: SharedTiers;
   readonly clock: Clock;
-  settings(): CacheSettings;
 }
 
 /** Finds what is stored or arriving for the request, and says what to do with it. In memory, that takes no waiting. */
@@ -29,34 +28,33 @@ export function lookUp(parts: Parts, request: CacheRequest, at: At<'look-up'>): 
   return parts.store.load(request.key).then((loaded) => decide(parts, request, at, loaded));
 }
 
-function needsStore({ downloads, locks, settings }: Parts, request: CacheRequest): boolean {
+function needsStore({ downloads, locks }: Parts, request: CacheRequest): boolean {
   const arriving = select(request, downloads.arriving(request.key));
   if (arriving) return arriving.record.guarded === true;
-  return !locks.remembered(request.key)?.isAbsent || settings().offline || request.head.control.onlyIfCached;
+  return !locks.remembered(request.key)?.isAbsent || request.head.control.onlyIfCached;
 }
 
 function decide(parts: Parts, request: CacheRequest, at: At<'look-up'>, entry: Entry | undefined): Next {
-  const { offline } = parts.settings();
-  const arriving = parts.downloads.arriving(request.key);
-  const variant = select(request, arriving, entry?.variants, offline);
-  const known = variant ?? arriving?.[0] ?? entry?.variants[0];
-  const next = variant ? withVariant(parts, request, at, variant, entry) : withoutVariant(request, at, known, offline);
+  const arriving = parts.downloads.arriving(request.key)?.filter(isForOnline);
+  const variant = select(request, arriving, entry?.variants);
+  const known = variant ?? arriving?.[0] ?? entry?.variants.find(isForOnline);
+  const next = variant ? withVariant(parts, request, at, variant, entry) : withoutVariant(request, at, known);
   const isLacking = !variant?.isComplete && !arriving?.length;
   return isLacking ? { phase: 'ask-shared', known, needsNewer: !variant, tries: at.tries, otherwise: next } : next;
 }
 
 /** `known` is another variant of the URL, which tells what it varies on. */
-function withoutVariant(request: CacheRequest, at: At<'look-up'>, known: Variant | undefined, offline: boolean): Next {
+function withoutVariant(request: CacheRequest, at: At<'look-up'>, known: Variant | undefined): Next {
   const varyField = known && varyMismatch(known.record.selector, request.head);
   const reason = at.tries.unusable ?? (varyField ? 'vary-miss' : known ? 'partial' : 'uri-miss');
   return (
-    refusalToForward(request, offline, varyField ? `is stored only for another ${varyField}` : 'is not in the cache') ??
+    refusalToForward(request, false, varyField ? `is stored only for another ${varyField}` : 'is not in the cache') ??
     toOrigin(at, { reason, varyField }, known)
   );
 }
 
 function withVariant(
-  { clock, settings, shared, downloads }: Parts,
+  { clock, shared, downloads }: Parts,
   request: CacheRequest,
   at: At<'look-up'>,
   variant: Variant,
@@ -65,16 +63,6 @@ function withVariant(
   const { tries } = at;
   const now = clock();
   const ttl = Math.ceil(variant.termsUnder(request.ruling).lifetime.seconds - variant.ageAt(now));
-  if (settings().offline) {
-    if (!reuseOffline(request, variant).serve)
-      return refusalToForward(request, true, 'was stored for other credentials')!;
-    return {
-      phase: 'deliver',
-      variant,
-      decision: { result: ttl > 0 ? 'hit' : 'stale', reason: 'offline', ttl },
-      tries,
-    };
-  }
   const awaited = at.awaited && isSameResponse(at.awaited.variant, variant) ? at.awaited : undefined;
   const { serve, reason } = reuse(request, variant, now, awaited && (awaited.isValidated ? 'validated' : 'fetched'));
   if (reason === 'guarded' && request.method === 'GET') {
@@ -107,6 +95,10 @@ function toOrigin({ tries, awaited }: At<'look-up'>, miss: Miss, known: Variant 
   // Waiting again for a response that is stale on arrival and has no validator would only make a queue.
   const isHopeless = awaited && known && !miss.varyField && !(miss.stale && hasValidator(miss.stale.head));
   return { phase: 'wait', miss, known, tries: isHopeless ? { ...tries, waits: 0 } : tries };
+}
+
+function isForOnline({ record }: Variant): boolean {
+  return !record.offlineOnly;
 }
 
 function isSameResponse({ record: a }: Variant, { record: b }: Variant): boolean {

@@ -1,4 +1,5 @@
 import type { Fields } from '../../http/fields';
+import type { Problem } from '../../http/problem';
 import type { Decision, ForwardReason } from '../../policy/decision';
 import type { Awaited, Failure } from '../locks';
 import type { Variant } from '../variant';
@@ -37,7 +38,9 @@ export type Next =
   | { phase: 'fetch'; miss: Miss }
   | { phase: 'receive'; miss: Miss; answer: Answer }
   | { phase: 'fail'; miss: Miss; failure: Failure }
-  | { phase: 'refuse'; reason: 'only-if-cached' | 'offline-miss'; why: string }
+  /** `cause` is the failure of a local server, which is asked even offline. */
+  | { phase: 'replay'; tries: Tries; cause?: Problem }
+  | { phase: 'refuse'; reason: 'only-if-cached' | 'offline-miss'; why: string; cause?: Problem }
   /** `own` are fields from the origin that only this client may see. */
   | { phase: 'deliver'; variant: Variant; decision: Decision; own?: Fields; tries?: Tries }
   | { phase: 'pass' };

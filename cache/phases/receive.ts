@@ -1,7 +1,8 @@
+import { answersConditions, isHeadOnly } from '../../policy/caching/offline';
 import { isLasting } from '../../policy/caching/storability';
 import type { Decision, NotStoredReason } from '../../policy/decision';
 import { speaksFor } from '../../policy/sharing/audience';
-import type { CacheRequest, Reply } from '../contract';
+import type { CacheRequest, CacheSettings, Reply } from '../contract';
 import type { Downloads } from '../downloads/downloads';
 import type { Indexes } from '../indexes';
 import type { CacheLocks } from '../locks';
@@ -18,6 +19,7 @@ interface Parts {
   readonly downloads: Downloads;
   readonly locks: CacheLocks;
   readonly indexes: Indexes;
+  settings(): CacheSettings;
 }
 
 /** Stores the origin's answer while the client gets it, or passes it on unstored. */
@@ -44,31 +46,53 @@ function overtaken(request: CacheRequest, { answer: { response, lock } }: At<'re
 }
 
 function passOn(
-  { downloads, locks }: Parts,
+  { downloads, locks, settings }: Parts,
   request: CacheRequest,
   reply: Reply,
   at: At<'receive'>,
   notStored: NotStoredReason,
 ): undefined {
   const { answer, miss } = at;
-  const { status } = answer.response;
-  const answersConditions = status === 304 || status === 412 || status === 416;
+  const { response, lock } = answer;
+  const { status } = response;
   answer.publication?.passed();
-  if (isLasting(notStored) && !answersConditions) {
+  if (isLasting(notStored) && !answersConditions(status)) {
     locks.rememberUnshareable(request.key, miss.reason === 'uri-miss');
     // The stored response has been replaced by one that may not be kept, and must not come back as a stale one.
     const isReplaced = status === 200 || status === 404 || status === 410;
     if (miss.stale && isReplaced && speaksFor(request, miss.stale)) downloads.remove(request.key, miss.stale);
   }
-  locks.release(
-    answer.lock,
-    notStored === 'purged' || notStored === 'superseded' || answersConditions ? 'look-again' : 'unshareable',
-  );
+  const mayStillCome = notStored === 'purged' || notStored === 'superseded' || answersConditions(status);
+  locks.release(lock, mayStillCome ? 'look-again' : 'unshareable');
   if (!reply.isOpen) return void answer.abort();
-  reply.decide(decisionOn(at, notStored));
+  const replays = settings().record && !lock.isPurged && downloads.canRecord(request, response, notStored);
+  reply.decide(replays ? { ...decisionOn(at, notStored), replays } : decisionOn(at, notStored));
+  if (replays && !isHeadOnly(request, response)) return record(downloads, request, reply, at, notStored);
+  if (replays) downloads.recordHead(request, response, lock.requestedAt);
   reply.start(answer);
-  reply.head(answer.response);
+  reply.head(response);
   answer.pipeTo(reply);
+}
+
+/** Passes the answer on as it is, and keeps a copy that is used only offline. */
+function record(
+  downloads: Downloads,
+  request: CacheRequest,
+  reply: Reply,
+  at: At<'receive'>,
+  notStored: NotStoredReason,
+): undefined {
+  const { answer } = at;
+  const { response, lock } = answer;
+  const download = downloads.begin(request, response, lock.requestedAt, true);
+  const release = download.hold();
+  // A client that follows a redirect may hang up without reading its body.
+  download.isUnattended = response.status >= 300 && (response.contentLength ?? Infinity) <= SMALL;
+  download.onDropped = () => reply.decide(decisionOn(at, notStored));
+  const fetch = download.adopt(response, answer);
+  download.attach(reply, response, fetch.range, request);
+  answer.pipeTo(fetch);
+  release();
 }
 
 function store(

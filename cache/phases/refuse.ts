@@ -9,8 +9,9 @@ export function refusalToForward(request: CacheRequest, offline: boolean, why: s
 }
 
 /** RFC 9111 §5.2.1.7: a 504 that says why. */
-export function refuse(request: CacheRequest, reply: Reply, { reason, why }: At<'refuse'>): undefined {
-  const cause = reason === 'offline-miss' ? 'ngcache is offline' : 'The request says only-if-cached';
+export function refuse(request: CacheRequest, reply: Reply, { reason, why, cause }: At<'refuse'>): undefined {
+  const state = reason === 'offline-miss' ? 'ngcache is offline' : 'The request says only-if-cached';
   reply.decide({ result: 'error', reason });
-  reply.problem(new Problem('destination_unavailable', `${cause}, and ${request.target.url} ${why}.`));
+  const message = `${state}, and ${request.target.url} ${why}.${cause ? ` ${cause.message}` : ''}`;
+  reply.problem(new Problem('destination_unavailable', message));
 }

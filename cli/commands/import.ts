@@ -3,7 +3,8 @@ import { pipeline, type Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { createGunzip } from 'node:zlib';
 import { storeBody } from '../../cache/downloads/bodies';
-import { select } from '../../cache/selection';
+import { Variant } from '../../cache/variant';
+import { isHeadOnly } from '../../policy/caching/offline';
 import { isCredential } from '../../policy/sharing/credentials';
 import { messageOf, Problem } from '../../http/problem';
 import { RequestHead } from '../../policy/caching/request';
@@ -91,15 +92,16 @@ async function store(
   );
   if (requestFields.names.some(isCredential) && !head.control.okPublic) return 'credentials';
   // What has no lifetime is still of use offline. A HAR does not get this benefit: browsers strip the cookies from it.
-  const refusal = cache.downloads.refusalToStore(request, head, isWarc ? 'no-lifetime' : undefined);
-  if (refusal) return refusal;
-  const known = select(
-    request,
-    undefined,
-    (cache.store.peek(request.key) ?? (await cache.store.load(request.key)))?.variants,
-  );
+  const refusal = cache.downloads.refusalToStore(request, head);
+  if (refusal && !(isWarc && cache.downloads.canRecord(request, head, refusal))) return refusal;
+  const isOfflineOnly = refusal !== undefined && refusal !== 'no-lifetime';
+  const variant = Variant.from(request, head, head.receivedAt, '', isOfflineOnly);
+  const entry = cache.store.peek(request.key) ?? (await cache.store.load(request.key));
+  const known = entry?.variants.find((other) => variant.competesWith(other));
   if (known?.isComplete && (known.record.receivedAt >= head.receivedAt || head.status === 206)) return 'already stored';
-  return storeBody(cache.downloads, request, head, body);
+  if (isOfflineOnly && isHeadOnly(request, head))
+    return void cache.downloads.recordHead(request, head, head.receivedAt);
+  return storeBody(cache.downloads, request, head, body, isOfflineOnly);
 }
 
 function harIn(bytes: Buffer, path: string): Iterable<Capture | Skipped> {

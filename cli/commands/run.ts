@@ -27,7 +27,7 @@ export async function run(sources: ConfigSources, command: string, args: string[
   const user = new User(UNTUNED_ENVIRONMENT, [command, ...args]);
   const { setups, inherited } = await planFor(user, settings);
   const log = await createLogger(settings.log.level, 'stderr');
-  const instance = await startInstance(settings, { log, inherited });
+  const instance = await startInstance(settings, { log, inherited, role: 'run' });
   let scratch: string | undefined;
   let ending: number | NodeJS.Signals;
   try {

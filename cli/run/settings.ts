@@ -3,13 +3,14 @@ import { PRESET_NAMES } from '../../policy/presets';
 
 /** The user's settings, made into those of a proxy for one command. */
 export function privateSettings(settings: Settings): Settings {
-  const { https, access, admin, log } = settings;
+  const { https, access, admin, cache, log } = settings;
   return {
     ...settings,
     listen: { host: '127.0.0.1', port: 0 },
     admin: { ...admin, listen: null },
     access: { ...access, clients: [], users: null },
     https: { ...https, intercept: https.intercept.length > 0 ? https.intercept : ['*'] },
+    cache: { ...cache, record: true },
     presets: PRESET_NAMES,
     // The terminal is the command's, so requests are shown only to someone who asks for more than the usual.
     log: { ...log, level: log.level === 'info' ? 'warn' : log.level },

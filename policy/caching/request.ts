@@ -20,6 +20,8 @@ export class RequestHead {
   constructor(
     readonly received: Fields,
     now: number,
+    /** The fields by which to tell who is asking, where a token stands for a login. */
+    private readonly standsFor?: Fields,
   ) {
     this.fields = received.endToEnd().without('host');
     this.control = parseRequestControl(this.fields, now);
@@ -28,14 +30,14 @@ export class RequestHead {
   }
 
   get identity(): Identity {
-    return (this.identityMemo ??= identityOf(this.fields));
+    return (this.identityMemo ??= identityOf(this.standsFor ?? this.fields));
   }
 
   /** The value that Vary compares; null for an absent field. */
   varyValue(name: string): string | null {
     let value = (this.varyMemo ??= new Map()).get(name) as string | null | undefined;
     if (value === undefined) {
-      value = normaliseForVary(name, this.fields.get(name));
+      value = normaliseForVary(name, (this.standsFor ?? this.fields).get(name));
       if (this.varyMemo.size < 32) this.varyMemo.set(name, value);
     }
     return value;

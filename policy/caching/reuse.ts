@@ -4,7 +4,7 @@ import { failsPrecondition } from './preconditions';
 import type { PolicyRequest } from './request';
 import type { ResponseHead } from './response';
 import type { Ruling } from '../rules/ruling';
-import { isGuarded, isOwner, mayHave, mayHaveOffline, mayHaveStale, needsEvidence } from '../sharing/audience';
+import { isGuarded, isOwner, mayHave, mayHaveStale, needsEvidence } from '../sharing/audience';
 import type { Audience, StoredResponse, Terms } from './stored';
 
 type Reuse = { serve: true; reason: ServeReason } | { serve: false; reason: ForwardReason };
@@ -26,7 +26,8 @@ export function termsOf(head: ResponseHead, marks: Marks, ruling: Ruling): Terms
   const overruled = lifetime.source === 'rule' && (rule?.ttl ?? rule?.minTtl ?? rule?.immutable) !== undefined;
   const noCache = control.noCache === true && !overruled;
   // The cookie itself may have been withheld from the store. A missing artifact may be published at any moment.
-  const forbidsGuess = marks.cookieOwner !== undefined || (head.status >= 400 && ruling.speaksOfLifetime);
+  const forbidsGuess =
+    marks.cookieOwner !== undefined || ruling.isLocal || (head.status >= 400 && ruling.speaksOfLifetime);
   return {
     lifetime:
       marks.expired || (forbidsGuess && lifetime.source === 'heuristic') ? { seconds: 0, source: 'none' } : lifetime,
@@ -90,18 +91,13 @@ export function reuseOnFailure(
   const terms = stored.termsUnder(request.ruling);
   const staleness = stored.ageAt(now) - terms.lifetime.seconds;
   if (terms.guarded || terms.validateAlways || !stored.isComplete || !mayHaveStale(request, stored, terms)) return;
-  if (control.noCache || control.noStore || request.reload === 'full') return;
+  if (control.noCache || control.noStore || request.reload === 'full' || request.ruling.isLocal) return;
   if ((terms.forbidsStale && staleness >= 0) || failsPrecondition(control, stored.head)) return;
   const allowance = control.staleIfError ?? stored.head.control.staleIfError;
   if (allowance !== undefined) return staleness <= allowance ? 'stale-if-error' : undefined;
   // §5.2.1.1: a client that limits the age does not want a stale response.
   const limited = (control.maxAge ?? control.minFresh ?? control.maxStale) !== undefined;
   return failure === 'unreachable' && !limited ? 'origin-unreachable' : undefined;
-}
-
-/** Offline, age does not matter, but whose response it is still does. */
-export function reuseOffline(request: PolicyRequest, stored: StoredResponse): Reuse {
-  return mayHaveOffline(request, stored) ? { serve: true, reason: 'offline' } : forward('credentials');
 }
 
 function forward(reason: ForwardReason): Reuse {

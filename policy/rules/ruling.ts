@@ -26,6 +26,8 @@ export interface Rule {
   requestFields?: FieldEdits;
   responseFields?: FieldEdits;
   tags?: string[];
+  /** Not a setting: `ngcache run` gives it to loopback hosts. */
+  local?: boolean;
 }
 
 /** What the rules say about one response. */
@@ -51,6 +53,8 @@ export class Ruling {
   readonly sharesKey: boolean;
   /** Whether a rule sets or bounds the lifetime of some of the URL's responses. */
   readonly speaksOfLifetime: boolean;
+  /** The origin may be a server under test: nothing is guessed about it, and it is asked even offline. */
+  readonly isLocal: boolean;
   readonly requestFields: readonly FieldEdits[];
   /** Whether a response has to be looked at before the client gets it. */
   readonly screensResponse: boolean;
@@ -63,6 +67,7 @@ export class Ruling {
     this.followRedirects = first(early, 'followRedirects') !== undefined;
     this.sharesKey = early.some((rule) => rule.key !== undefined || rule.dropQuery !== undefined);
     this.speaksOfLifetime = early.some((rule) => extendsLife(rule) || shortensLife(rule));
+    this.isLocal = early.some((rule) => rule.local);
     this.requestFields = early.flatMap((rule) => (rule.requestFields ? [rule.requestFields] : []));
     this.screensResponse = rules.some((rule) => rule.responseFields || rule.deny);
     this.contentTypes = new Map(rules.map((rule) => [rule, rule.match.contentType?.map(namePattern)]));

@@ -13,11 +13,11 @@ const MOST_ACCEPTED = 16;
 const DESCRIBES_CONTENT =
   /^(?:content-(?!location|disposition)|access-control-|cross-origin-|x-(?:linked|checksum|pypi)-)|^(?:etag|last-modified|date|cache-control|expires|vary|accept-ranges|(?:repr-)?digest|x-content-type-options|x-frame-options|(?:referrer|permissions)-policy|docker-(?:content-digest|distribution-api-version)|x-repo-commit|x-goog-hash)$/;
 
-/** The audience of the answer to this request. */
-export function audienceOf(request: PolicyRequest, response: ResponseHead): Audience {
+/** The audience of the answer to this request. One that is kept only for offline use was never meant to be shared. */
+export function audienceOf(request: PolicyRequest, response: ResponseHead, isOfflineOnly: boolean): Audience {
   const credentials = requestCredentials(request);
   if (credentials === undefined) return { classified: true };
-  const guarded = isRuled(response, request.ruling) || request.key !== request.target.url;
+  const guarded = isOfflineOnly || isRuled(response, request.ruling) || request.key !== request.target.url;
   const unrecognised = request.urlCredentials === undefined && request.head.identity.isUnrecognised;
   return { classified: true, credentials, unrecognised: unrecognised || undefined, guarded: guarded || undefined };
 }
@@ -79,7 +79,8 @@ export function mayHaveStale(request: PolicyRequest, stored: StoredResponse, ter
 export function mayHaveOffline(request: PolicyRequest, stored: StoredResponse): boolean {
   const { classified, credentials } = stored.audience;
   if (hasHad(request, stored.audience)) return true;
-  if (classified) return stored.head.status !== 403 && isEveryones(stored, request.ruling);
+  if (classified)
+    return stored.head.status !== 401 && stored.head.status !== 403 && isEveryones(stored, request.ruling);
   return credentials === undefined || credentials === listedCredentials(request.head.fields, request.urlCredentials);
 }
 

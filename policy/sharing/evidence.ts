@@ -29,7 +29,9 @@ export function conditionalFor(request: PolicyRequest, stored: StoredResponse, f
     // Neither an equal date nor a weak tag shows that two users get the same bytes.
     return head.control.entityTag?.weak === false ? validatingFields(fields, head, true) : undefined;
   }
-  return validatingFields(fields, head, !head.control.okPublic && !mayHave(request, stored));
+  // One test server follows another on the same port, and its files can be older.
+  const mayBeAnother = request.ruling.isLocal && !stored.termsUnder(request.ruling).rule;
+  return validatingFields(fields, head, mayBeAnother || (!head.control.okPublic && !mayHave(request, stored)));
 }
 
 /** The URL names the bytes, so it is enough that the client gets to them, on whichever storage host. */

@@ -48,7 +48,7 @@ export class Dialer {
     const { settings, route } = this.config();
     const name = hostAndPort(origin.host, origin.port);
     if (this.isClosed) throw closing();
-    if (settings.cache.offline) throw offline(name);
+    if (settings.cache.offline && !this.config().isLocal?.(origin)) throw offline(name);
     const attempt = new AbortController();
     const timeUp = (): void =>
       attempt.abort(new Problem('connection_timeout', `${name} did not connect within timeouts.connect.`));

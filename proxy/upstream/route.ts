@@ -26,6 +26,8 @@ export interface Inherited {
 export interface UpstreamConfig {
   readonly settings: Settings;
   readonly route: Route;
+  /** Whether the origin is reached even offline. */
+  isLocal?(origin: Origin): boolean;
 }
 
 /** The `upstream` settings, ready to use: whom to trust, and whether to go through a parent. */

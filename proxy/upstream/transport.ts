@@ -30,7 +30,7 @@ export class Transport implements Upstream {
     const { origin } = request.target;
     const { route, settings } = this.config();
     // The dialer refuses too, but a pooled connection would not ask it.
-    if (settings.cache.offline) {
+    if (settings.cache.offline && !this.config().isLocal?.(origin)) {
       sink.start(NO_FLOW);
       return queueMicrotask(() => sink.problem(offline(origin.url)));
     }

@@ -1,4 +1,5 @@
 import { onSignal } from '../signals';
+import { PROTOCOLS } from '../../protocols';
 import { Engine } from '../../proxy/engine';
 import { createLogger } from '../logger';
 import { ProxyServer } from '../proxy-server';
@@ -14,6 +15,7 @@ let server: ProxyServer | undefined;
 const methods: WorkerMethods = {
   async start(settings, admin) {
     const engine = await Engine.open(settings, {
+      protocols: PROTOCOLS,
       log: await createLogger(settings.log.level, 'stdout'),
       role: 'worker',
     });

@@ -29,7 +29,7 @@ export function bodyFilesIn(cacheDirectory) {
 }
 
 /** An origin, a proxy and a client on loopback, with a clock that moves only when the test says so. */
-export async function scene(config = {}, { network, origin: given, clock: shared, ...originOptions } = {}) {
+export async function scene(config = {}, { network, role, origin: given, clock: shared, ...originOptions } = {}) {
   let time = Date.UTC(2030, 0, 1);
   const clock = shared ?? {
     now: () => time,
@@ -52,7 +52,7 @@ export async function scene(config = {}, { network, origin: given, clock: shared
     },
   );
   const start = (changes) =>
-    startInstance(settingsFor(directory, { ...config, ...changes }), { log, clock: clock.now, network });
+    startInstance(settingsFor(directory, { ...config, ...changes }), { log, clock: clock.now, network, role });
   let instance = await start();
   afterTest(() => instance.close(0));
   const proxy = {

@@ -101,6 +101,7 @@ export const site = fc
     rule: fc.constantFrom(...Object.keys(RULES)),
     follow: fc.constantFrom(false, true, true),
     mirrored: fc.constantFrom(false, false, false, true),
+    isRecorded: fc.boolean(),
     carrier,
     /** One file for all; one for the members; one for each member; or that, and one for everybody else. */
     audience: fc.constantFrom('everyone', 'members', 'members', 'each member', 'each visitor'),

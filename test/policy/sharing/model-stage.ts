@@ -11,7 +11,12 @@ async function startHosts(now) {
   return { front, mirror, second };
 }
 
-const configOf = (sites, hosts) => ({ presets: PRESETS, rules: sites.flatMap((site) => rulesOf(site, hosts)) });
+const cacheOf = (sites, offline = false) => ({ offline, record: sites.some((site) => site.isRecorded) });
+const configOf = (sites, hosts) => ({
+  presets: PRESETS,
+  cache: cacheOf(sites),
+  rules: sites.flatMap((site) => rulesOf(site, hosts)),
+});
 
 export async function oneProcess(sites) {
   let time = Date.UTC(2030, 0, 1);
@@ -24,8 +29,8 @@ export async function oneProcess(sites) {
     admin,
     now,
     advance: (seconds) => (time += seconds * 1000),
-    restart: (offline) => proxy.restart({ cache: { offline } }),
-    reload: (offline) => proxy.reload({ cache: { offline } }),
+    restart: (offline) => proxy.restart({ cache: cacheOf(sites, offline) }),
+    reload: (offline) => proxy.reload({ cache: cacheOf(sites, offline) }),
   };
 }
 

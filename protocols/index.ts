@@ -1,0 +1,5 @@
+import type { ProtocolFactory } from '../proxy/protocol';
+import { OciProtocol } from './oci/protocol';
+
+/** In the order in which they are offered a request. */
+export const PROTOCOLS: readonly ProtocolFactory[] = [(host) => new OciProtocol(host)];

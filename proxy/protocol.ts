@@ -1,0 +1,17 @@
+import type { Cache } from '../cache/cache';
+import type { CacheRequest, Reply } from '../cache/contract';
+import type { Settings } from '../config/schema';
+
+/** What takes more than a rule. It sees each request after access control, filters and rules, and before the cache. */
+export interface Protocol {
+  /** False leaves the request to the next protocol, and in the end to the cache. */
+  take(request: CacheRequest, reply: Reply): boolean;
+}
+
+/** What a protocol works with. */
+export interface ProtocolHost {
+  readonly cache: Cache;
+  settings(): Settings;
+}
+
+export type ProtocolFactory = (host: ProtocolHost) => Protocol;

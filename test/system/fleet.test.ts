@@ -1,7 +1,7 @@
 import net from 'node:net';
 import { setTimeout as delay } from 'node:timers/promises';
 import { originCertificate } from '../support/certificates';
-import { eventually } from '../support/eventually';
+import { eventually, gate } from '../support/eventually';
 import { content, file, KiB, listening, MiB, startOrigin } from '../support/origin';
 import { serve } from '../support/process';
 import { startRedis, startRedisCluster } from '../support/redis';
@@ -64,6 +64,28 @@ test.each([
   await harm(redis, await redis.cli('keys', '*:chunk:*:2'));
   expect(await reader.client.get('/')).toHaveBody(content(MiB));
   expect(origin.requests).toHaveLength(2);
+});
+
+test.each(['head', 'body'])("a late %s does not replace in Redis what another node's reload stored", async (part) => {
+  const { url } = await startRedis();
+  const { writer, reader, origin } = await pair(url);
+  const late = gate();
+  origin.handles((_, response) => {
+    response.writeHead(200, { ...FRESH, 'content-length': 3 });
+    if (part === 'body') response.flushHeaders();
+    void late.opened.then(() => response.end('old'));
+  });
+  const slow = writer.client.get('/');
+  await eventually(() => expect(origin.requests).toHaveLength(1));
+  writer.clock.advance(5000);
+  origin.replies(FRESH, 'new');
+  await reader.client.get('/', { 'cache-control': 'no-cache' });
+  await reader.admin.stats();
+  late.open();
+  await slow;
+  await writer.admin.stats();
+  const third = await scene({ cache: { redis: url } }, writer);
+  expect([(await third.client.get('/')).text, origin.requests.length]).toEqual(['new', 2]);
 });
 
 test('a body over the limit stays on its node', async () => {

@@ -1,7 +1,7 @@
 import { crc32 } from 'node:zlib';
 import { fingerprint } from '../../../policy/sharing/credentials';
 import { supersedes } from '../../../policy/caching/vary';
-import type { VariantRecord } from '../../variant';
+import { Variant, type VariantRecord } from '../../variant';
 import type { Redis } from './client';
 
 export const CHUNK_SIZE = 256 * 1024;
@@ -40,10 +40,13 @@ export class RedisEntries {
   }
 
   /** Two nodes that add different variants at the same moment can lose one, which costs a miss. */
-  async put(key: string, shared: SharedVariant): Promise<void> {
-    const others = (await this.variants(key)).filter(
-      ({ record }) => !supersedes(shared.record.selector, record.selector),
-    );
+  async put(key: string, shared: SharedVariant, now: number): Promise<void> {
+    const all = await this.variants(key);
+    const others = all.filter(({ record }) => !supersedes(shared.record.selector, record.selector));
+    // A slow answer must not replace one that another node got meanwhile.
+    const isNewer = ({ record }: SharedVariant): boolean =>
+      record.lineage !== shared.record.lineage && new Variant(record).outdates(new Variant(shared.record), now);
+    if (all.some((other) => !others.includes(other) && isNewer(other))) return;
     await this.redis.setRecord(entryKey(key), [shared, ...others].slice(0, MOST_VARIANTS), LIFETIME);
   }
 

@@ -267,7 +267,11 @@ export class Fleet implements SharedTier {
     // A cookie stays on the node whose client got it: another node's 127.0.0.1 is someone else.
     const fields = variant.head.fields.filter((name) => !isSetCookie(name)).lines;
     const cookieOwner = variant.record.cookieOwner && 'elsewhere';
-    await this.shared.put(key, { record: { ...variant.record, fields, cookieOwner }, stamp, filling });
+    await this.shared.put(
+      key,
+      { record: { ...variant.record, fields, cookieOwner }, stamp, filling },
+      this.local.clock(),
+    );
   }
 
   private async acquire(name: string, key: string): ReturnType<RedisEntries['acquire']> {

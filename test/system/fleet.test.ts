@@ -88,6 +88,19 @@ test.each(['head', 'body'])("a late %s does not replace in Redis what another no
   expect([(await third.client.get('/')).text, origin.requests.length]).toEqual(['new', 2]);
 });
 
+test.each([
+  ['confirmed for another user', { immutable: true }, 'bob'],
+  ['validated', { validate: true }, undefined],
+])('a body from Redis that has to be %s first costs no second download', async (_, rule, user) => {
+  const { writer, reader, origin } = await pair((await startRedis()).url, { rules: [{ match: {}, ...rule }] });
+  const body = content(3 * MiB);
+  origin.serves(body);
+  await writer.client.get('/', user && { authorization: 'ann' });
+  await writer.admin.stats();
+  expect(await reader.client.get('/', user && { authorization: user })).toHaveBody(body);
+  expect(origin.bytesSent).toBe(body.length);
+});
+
 test('a body over the limit stays on its node', async () => {
   const redis = await startRedis();
   const { writer, reader, origin } = await pair(redis.url, { limits: { redisObjectSize: '512KiB' } });

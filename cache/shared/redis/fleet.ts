@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { setTimeout as delay } from 'node:timers/promises';
+import { reuse } from '../../../policy/caching/reuse';
 import { isSetCookie } from '../../../policy/sharing/credentials';
 import type { LocalCache, Publication, Question, SharedOutcome, SharedTier } from '../tiers';
 import type { CacheRequest } from '../../contract';
@@ -212,6 +213,8 @@ export class Fleet implements SharedTier {
       body,
     );
     download.isFromFleet = true;
+    // It has no reader while the origin is asked about it.
+    download.isUnattended = reuse(request, variant, this.local.clock()).reason !== 'fresh';
     // Held until the requests that are waiting for this have looked again.
     setImmediate(download.hold());
     let lastChunkAt = { offset: -1, time: 0 };

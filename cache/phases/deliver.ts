@@ -5,7 +5,7 @@ import type { ForwardReason } from '../../policy/decision';
 import type { CacheRequest, Clock, Reply } from '../contract';
 import type { Promotion } from '../downloads/promotion';
 import type { Store } from '../store/store';
-import { ALL_TRIES, type At, type Next, type Step } from './next';
+import { type At, type Next, type Step } from './next';
 import { refusalToForward } from './refuse';
 import { present, type Presentation } from './presentation';
 import { VersionLost } from '../downloads/resume';
@@ -62,13 +62,15 @@ async function sendFromDisk(
   at: At<'deliver'>,
   presentation: Presentation,
 ): Promise<Next | undefined> {
-  const { variant, tries = ALL_TRIES } = at;
+  const { variant, tries } = at;
   const { head, ranges, frame } = presentation;
   const isOffline = at.decision.reason === 'offline';
   const fetchWhole = (reason: ForwardReason): Next =>
-    refusalToForward(request, isOffline, 'is not stored whole') ?? { phase: 'fetch', miss: { reason } };
+    refusalToForward(request, isOffline, 'is not stored whole') ?? { phase: 'fetch', miss: { reason, isLast: !tries } };
   const lookAgain = (unusable: ForwardReason): Next =>
-    tries.unusable ? fetchWhole(unusable) : { phase: isOffline ? 'replay' : 'look-up', tries: { ...tries, unusable } };
+    !tries || tries.unusable
+      ? fetchWhole(unusable)
+      : { phase: isOffline ? 'replay' : 'look-up', tries: { ...tries, unusable } };
   let held;
   try {
     const loading = head.status === 206 ? undefined : promotion.read(request.key, variant);

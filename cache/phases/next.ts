@@ -25,6 +25,8 @@ export interface Miss {
   readonly varyField?: string;
   /** The name under which others may wait for the answer. */
   readonly lock?: string;
+  /** The origin's first answer was of no use, so the client gets this one as it comes. */
+  readonly isLast?: boolean;
   /** No client waits for it. */
   readonly isBackground?: boolean;
 }
@@ -41,7 +43,7 @@ export type Next =
   /** `cause` is the failure of a local server, which is asked even offline. */
   | { phase: 'replay'; tries: Tries; cause?: Problem }
   | { phase: 'refuse'; reason: 'only-if-cached' | 'offline-miss'; why: string; cause?: Problem }
-  /** `own` are fields from the origin that only this client may see. */
+  /** `own` are fields from the origin that only this client may see. After the origin, there are no `tries`. */
   | { phase: 'deliver'; variant: Variant; decision: Decision; own?: Fields; tries?: Tries }
   | { phase: 'pass' };
 

@@ -105,7 +105,7 @@ function store(
   const { response, lock } = answer;
   const download = downloads.begin(request, response, lock.requestedAt);
   const { variant } = download.recorder;
-  const isAsAsked = request.head.isPlain || response.status !== 200;
+  const isAsAsked = request.head.isPlain || response.status !== 200 || miss.isLast === true;
   // Those who attach in a later phase must find it still open.
   const attachLater = lock.hasWaiters || !isAsAsked;
   const release = download.hold();

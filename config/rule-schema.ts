@@ -2,6 +2,7 @@ import { z } from 'zod';
 import { FIELD_NAME, FIELD_VALUE } from '../http/fields';
 import { needsResponse } from '../policy/rules/ruling';
 import { urlPattern } from '../policy/rules/url-pattern';
+import { isCredential } from '../policy/sharing/credentials';
 import { checkedBy, duration, several, tag } from './values';
 
 /** These frame or route a message, so changing them would corrupt it. */
@@ -54,6 +55,19 @@ export const ruleSchema = z
     key: urlTemplate.optional(),
     rewrite: urlTemplate.optional(),
     followRedirects: z.boolean().optional(),
+    ignoreRedirectPrivate: z
+      .boolean()
+      .optional()
+      .describe('For an anonymous request, disregard "private" on followed redirects and on a file at another origin.'),
+    ignoreRedirectVary: several(
+      z
+        .string()
+        .toLowerCase()
+        .regex(FIELD_NAME, 'is not a field name')
+        .refine((name) => name !== '*' && !isCredential(name), 'cannot be ignored: it may tell users apart'),
+    )
+      .optional()
+      .describe('Request fields that do not change where a followed redirect leads, although its Vary names them.'),
     sha256: z
       .string()
       .regex(/^(?:\$[1-9]|[\da-f]{64})$/i, 'expected "$1" or 64 hex digits')
@@ -79,6 +93,9 @@ export const ruleSchema = z
       refuse('contradicts ttl, minTtl and immutable', 'validate');
     }
     if ((rule.minTtl ?? 0) > (rule.maxTtl ?? Infinity)) refuse('is longer than maxTtl', 'minTtl');
+    for (const action of ['ignoreRedirectPrivate', 'ignoreRedirectVary'] as const) {
+      if (rule[action] && !rule.followRedirects) refuse('needs "followRedirects": true in the same rule', action);
+    }
     for (const action of needsResponse({ match: rule.match }) ? BEFORE_RESPONSE : []) {
       if (rule[action] !== undefined) refuse('acts before there is a status or content type to match', action);
     }

@@ -1,4 +1,4 @@
-import { fingerprint } from '../sharing/credentials';
+import { fingerprint, identityOf } from '../sharing/credentials';
 import { Fields, splitList } from '../../http/fields';
 import { initialAge, originLifetime } from './freshness';
 import { isRedirect, ResponseHead } from './response';
@@ -15,23 +15,32 @@ const GRANTS_TIME = /^(?:max-age|s-maxage|stale-while-revalidate|immutable)\b/i;
 /** One request of a chain of redirects, and its answer. */
 export interface Hop {
   readonly target: Target;
+  /** The request's fields. */
+  readonly fields: Fields;
   readonly head: ResponseHead;
 }
 
 /** The answer at the end of a chain of redirects, as the answer to the URL at its start. */
 export function afterRedirects(redirects: readonly Hop[], { target: last, head }: Hop, ruling: Ruling): ResponseHead {
   const first = redirects[0]!;
-  const heads = redirects.map((hop) => hop.head);
+  // Signed URLs are often marked private although anyone is handed one. With credentials, that is not known.
+  const isPublic = ruling.ignoreRedirectPrivate && identityOf(first.fields).credentials === undefined;
+  const heads = redirects.map((hop) => (isPublic ? hop.head.withFields(withoutPrivate(hop.head.fields)) : hop.head));
   const described = heads.reduce(
     (all, { fields }) => all.overlaidWith(fields.filter((name) => DESCRIBES_ARTIFACT.test(name))),
     Fields.none,
   );
-  // Another origin's cookies must not be set in the name of the one that the client asked.
-  let fields = described.overlaidWith(
-    last.origin.url === first.target.origin.url ? head.fields : head.fields.without('set-cookie', 'set-cookie2'),
-  );
+  let fields = described.overlaidWith(head.fields);
+  if (last.origin.url !== first.target.origin.url) {
+    // Another origin's cookies must not be set in the name of the one that the client asked.
+    fields = fields.without('set-cookie', 'set-cookie2');
+    if (isPublic && head.status < 400) fields = withoutPrivate(fields);
+  }
   // Which artifact a request leads to can depend on its fields.
-  for (const vary of heads.flatMap((redirect) => redirect.fields.all('vary'))) fields = fields.plus('Vary', vary);
+  const vary = heads
+    .flatMap((redirect) => splitList(redirect.fields.get('vary') ?? ''))
+    .filter((name) => !ruling.ignoreRedirectVary.includes(name.toLowerCase()));
+  if (vary.length > 0) fields = fields.plus('Vary', vary.join(', '));
   const location = isRedirect(head.status) ? resolveTarget(fields.get('location') ?? '', last) : undefined;
   if (location) fields = fields.with('Location', location.url);
   const confirmed = head.status === 304 ? new ResponseHead(200, '', fields, head.receivedAt) : head;
@@ -47,6 +56,13 @@ export function afterRedirects(redirects: readonly Hop[], { target: last, head }
     redirect: withoutQuery((redirects[1]?.target ?? last).url),
     source: { origin: last.origin.url, address: head.provenance.address, url, query: fingerprint(naming.join('&')) },
   });
+}
+
+function withoutPrivate(fields: Fields): Fields {
+  const directives = splitList(fields.get('cache-control') ?? '').filter((directive) => !/^private$/i.test(directive));
+  return directives.length === 0
+    ? fields.without('cache-control')
+    : fields.with('Cache-Control', directives.join(', '));
 }
 
 /** The answer holds for the first URL only as long, and as widely, as every redirect on the way does. */

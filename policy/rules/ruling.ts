@@ -21,6 +21,8 @@ export interface Rule {
   key?: string;
   rewrite?: string;
   followRedirects?: boolean;
+  ignoreRedirectPrivate?: boolean;
+  ignoreRedirectVary?: string[];
   sha256?: string;
   marksStale?: string[];
   requestFields?: FieldEdits;
@@ -49,6 +51,9 @@ export class Ruling {
   readonly deny: Rule | undefined;
   readonly bypass: Rule | undefined;
   readonly followRedirects: boolean;
+  readonly ignoreRedirectPrivate: boolean;
+  /** Lower-case field names. */
+  readonly ignoreRedirectVary: readonly string[];
   /** Whether a rule lets several URLs share a cache key. */
   readonly sharesKey: boolean;
   /** Whether a rule sets or bounds the lifetime of some of the URL's responses. */
@@ -64,7 +69,10 @@ export class Ruling {
     const early = rules.filter((rule) => !needsResponse(rule));
     this.deny = early.find((rule) => rule.deny);
     this.bypass = first(early, 'bypass');
-    this.followRedirects = first(early, 'followRedirects') !== undefined;
+    const following = first(early, 'followRedirects');
+    this.followRedirects = following !== undefined;
+    this.ignoreRedirectPrivate = following?.ignoreRedirectPrivate ?? false;
+    this.ignoreRedirectVary = following?.ignoreRedirectVary ?? [];
     this.sharesKey = early.some((rule) => rule.key !== undefined || rule.dropQuery !== undefined);
     this.speaksOfLifetime = early.some((rule) => extendsLife(rule) || shortensLife(rule));
     this.isLocal = early.some((rule) => rule.local);

@@ -21,7 +21,7 @@ export function followingRedirects(
       start: (own) => sink.start((flow = own)),
       head(head) {
         next = isRedirect(head.status) ? locationOf(head, request.target) : undefined;
-        const hop = { target: request.target, head };
+        const hop = { target: request.target, fields: request.fields, head };
         if (!next) return sink.head(redirects.length > 0 ? afterRedirects(redirects, hop, request.ruling) : head);
         const problem = redirects.length >= MOST_REDIRECTS ? tooMany(request.target) : refusal(request, next);
         if (problem) {

@@ -3,7 +3,7 @@ import { originCertificate } from '../support/certificates';
 import { temporaryDirectory } from '../support/cleanup';
 import { eventually } from '../support/eventually';
 import { content, MiB, startOrigin } from '../support/origin';
-import { launch, MAIN, ngcache, succeeds } from '../support/process';
+import { launch, MAIN, ngcache, serve, succeeds } from '../support/process';
 import { FRESH, scene } from '../support/scene';
 
 const node = (script, ...args) => ['--', process.execPath, '-e', script, ...args];
@@ -57,6 +57,7 @@ test("the command keeps NO_PROXY and the system's roots, and the bundle is gone 
     undefined,
     false,
   ]);
+  expect(seen.UV_THREADPOOL_SIZE).toBe(process.env.UV_THREADPOOL_SIZE);
   expect(seen.roots).toBeGreaterThan(100);
 });
 
@@ -92,6 +93,13 @@ test('arguments, input, the exit code and signals pass through', async () => {
     running.child.kill('SIGTERM');
     expect(await running.exited).toMatchObject(ending);
   }
+});
+
+test("serve trusts the system's roots", async () => {
+  const { origin, options } = await secureOrigin();
+  origin.replies(FRESH, 'one');
+  const { client } = await serve(origin, {}, { env: options.env });
+  expect(await client.get('/')).toHaveBody('one');
 });
 
 test('ngcache ca prints the path of a certificate and how to trust it', async () => {

@@ -1,6 +1,7 @@
 import type { Tool } from '../tool';
 import { apk } from './apk';
 import { apt } from './apt';
+import { bazel } from './bazel';
 import { cargo } from './cargo';
 import { common } from './common';
 import { composer } from './composer';
@@ -27,6 +28,7 @@ export const TOOLS: readonly Tool[] = [
   cargo,
   go,
   jvm,
+  bazel,
   ruby,
   composer,
   git,

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { pemOf } from '../../proxy/upstream/roots';
+import { pemOf } from '../../../proxy/upstream/roots';
 
 // The JVM's key stores, as far as they hold trusted certificates.
 

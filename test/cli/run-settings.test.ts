@@ -1,0 +1,78 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { environmentFor } from '../../cli/run/environment';
+import { planFor } from '../../cli/run/plan';
+import { rootsInStore, trustStoreOf } from '../../cli/run/java/trust-store';
+import { User } from '../../cli/run/user';
+import { certificatesIn } from '../../proxy/upstream/roots';
+import { originCertificate } from '../support/certificates';
+import { temporaryDirectory } from '../support/cleanup';
+import { ownSettings } from '../support/own-settings';
+
+const ONLINE = { upstream: { proxy: null }, cache: { offline: false } };
+const PROXY = 'http://127.0.0.1:1';
+
+async function planned(
+  environment,
+  { command = 'make', platform, settings = ONLINE, home = temporaryDirectory() } = {},
+) {
+  const user = new User({ HOME: home, ...environment }, [command], home, platform);
+  const plan = await planFor(user, settings);
+  const proxy = { url: PROXY, roots: plan.inherited.roots, directory: temporaryDirectory() };
+  return { ...plan, parent: plan.inherited.parents[0]?.url, variables: environmentFor(user, plan.setups, proxy) };
+}
+
+test("fetch reaches an origin that takes npm's root and pip's proxy", async () => {
+  const own = await ownSettings();
+  own.origin.replies({}, 'one');
+  own.write({ '.npmrc': 'cafile = "${ROOTS}" ; ours\n' });
+  const script = `fetch('${own.url}').then((response) => response.text()).then(console.log)`;
+  const env = { ROOTS: own.ca, PIP_PROXY: own.proxy.replace('//', '//ann:p%40ss@') };
+  expect(await own.run([process.execPath, '-e', script], env)).toMatchObject({ code: 0, stdout: 'one\n' });
+  expect(own.origin.lastRequest.headers.via).toContain('ngcache');
+  expect(own.parent.asked[0].headers['proxy-authorization']).toBe(`Basic ${btoa('ann:p@ss')}`);
+});
+
+test("the parent is the proxy of the command's tool, else of the environment, else of any tool", async () => {
+  const tools = { npm_config_https_proxy: 'npm.test:1', CARGO_HTTP_PROXY: 'https://cargo.test' };
+  const all = { ...tools, all_proxy: 'http://all.test' };
+  expect((await planned(all, { command: '/opt/cargo' })).parent).toBe('https://cargo.test');
+  expect((await planned(all)).parent).toBe('http://all.test');
+  expect((await planned(tools)).parent).toBe('http://npm.test:1');
+});
+
+test('a tool with a SOCKS proxy keeps it, except offline', async () => {
+  const PIP_PROXY = 'socks5://ann:secret@proxy.test';
+  const { variables, advice, parent } = await planned({ PIP_PROXY });
+  expect([variables.PIP_PROXY, variables.https_proxy, parent]).toEqual([PIP_PROXY, PROXY, undefined]);
+  expect(advice).toEqual([expect.stringMatching(/^pip's proxy: (?!.*secret)/)]);
+  const offline = await planned({ PIP_PROXY }, { settings: { ...ONLINE, cache: { offline: true } } });
+  expect(offline.variables.PIP_PROXY).toBe(PROXY);
+  await expect(planned({ https_proxy: PIP_PROXY })).rejects.toThrow('https_proxy: only an http://');
+});
+
+test("the JVM keeps the user's options, trust store and NO_PROXY", async () => {
+  const home = temporaryDirectory();
+  const [root] = certificatesIn(readFileSync((await originCertificate()).caFile, 'utf8'));
+  writeFileSync(join(home, 'my store'), trustStoreOf([root]));
+  const JAVA_TOOL_OPTIONS = '-Xmx1g "-Djavax.net.ssl.trustStore=my store"';
+  const { variables } = await planned({ JAVA_TOOL_OPTIONS, NO_PROXY: 'intranet.test' }, { home });
+  expect(variables.JAVA_TOOL_OPTIONS.startsWith(`${JAVA_TOOL_OPTIONS} `)).toBe(true);
+  expect(variables.JAVA_TOOL_OPTIONS).toContain('nonProxyHosts=localhost|127.*|[::1]|intranet.test|*.intranet.test ');
+  const [, store] = /.*trustStore=(\S+)/.exec(variables.JAVA_TOOL_OPTIONS);
+  expect(rootsInStore(readFileSync(store))).toContain(root);
+});
+
+test('a damaged certificate, or a path that leads nowhere, is left out', async () => {
+  const home = temporaryDirectory();
+  writeFileSync(join(home, 'bad.pem'), '-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n');
+  const { inherited } = await planned({ PIP_CERT: 'bad.pem', DENO_CERT: '/dev/stdin', SSL_CERT_DIR: 'none' }, { home });
+  expect(inherited.roots).toEqual((await planned({})).inherited.roots);
+});
+
+test('Go gets a note on macOS and Windows alone', async () => {
+  const advice = async (command, platform) => (await planned({}, { command, platform })).advice.join();
+  expect(await advice('go', 'darwin')).toMatch(/macOS.*ngcache ca/);
+  expect(await advice('go.exe', 'win32')).toMatch(/Windows.*ngcache ca/);
+  expect([await advice('go', 'linux'), await advice('npm', 'darwin')]).toEqual(['', '']);
+});

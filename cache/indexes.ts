@@ -1,4 +1,5 @@
 import type { Target } from '../http/target';
+import { isRedirect, type ResponseHead } from '../policy/caching/response';
 import type { CacheRequest } from './contract';
 import { type EntryFilter, expiring } from './entry';
 import type { Store } from './store/store';
@@ -22,13 +23,22 @@ export class Indexes {
   }
 
   /** Compares the content once it is whole: a server without validators sends even an unchanged index again. */
-  arrived({ ruling, target }: CacheRequest, { recorder }: Download, before: Variant | undefined): void {
-    if (recorder.variant.head.status !== 200 || !ruling.rules.some((rule) => rule.marksStale)) return;
+  arrived(request: CacheRequest, { recorder }: Download, before: Variant | undefined): void {
+    const { ruling, target } = request;
+    if (recorder.variant.head.status !== 200) return this.passed(request, recorder.variant.head);
+    if (!ruling.rules.some((rule) => rule.marksStale)) return;
     recorder.onComplete = ({ record: { body } }) => {
       const old = before?.record.body;
       if (old?.complete && old.size === body.size && old.crc === body.crc && old.sha256 === body.sha256) return;
       for (const prefix of new Set(this.prefixesOf(target))) this.mark(prefix, before !== undefined);
     };
+  }
+
+  /** An index that is not stored, or lies behind a redirect, cannot be compared and so counts as changed. */
+  passed({ method, ruling, target }: CacheRequest, { status }: ResponseHead): void {
+    if (method !== 'GET' || (status !== 200 && !isRedirect(status)) || !ruling.rules.some((rule) => rule.marksStale))
+      return;
+    for (const prefix of new Set(this.prefixesOf(target))) this.mark(prefix, false);
   }
 
   /** An index that is merely new to this node is no news to the others. */

@@ -1,9 +1,27 @@
 import { createHash } from 'node:crypto';
 import { isIP } from 'node:net';
+import { z } from 'zod';
 import { FIELD_NAME, FIELD_VALUE, Fields, trimSpace } from '../../http/fields';
-import { hasContent, ResponseHead } from '../../policy/caching/response';
+import { parseOrigin } from '../../http/target';
+import { hasContent, type Provenance, ResponseHead } from '../../policy/caching/response';
 import { ByteReader } from './byte-reader';
 import type { Capture, Skipped } from './capture';
+
+const redirectShape = z.object({
+  redirect: z.string(),
+  source: z
+    .object({
+      origin: z.string().transform((text) => parseOrigin(text).url),
+      address: z
+        .string()
+        .refine((text) => text === '' || isIP(text))
+        .optional(),
+      url: z.string().optional(),
+      query: z.string().optional(),
+      token: z.string().optional(),
+    })
+    .optional(),
+});
 
 /** One record is unusable, but the archive can be read on. */
 export class BadRecord extends Error {}
@@ -68,11 +86,21 @@ async function readResponse(
   if (coding !== undefined && (coding !== 'chunked' || fields.has('content-length'))) throw new BadRecord('malformed');
   const address = warc.get('warc-ip-address') ?? '';
   const response = new ResponseHead(Number(status), text, fields.endToEnd(), date, {
+    ...redirectIn(warc),
     address: isIP(address) ? address : undefined,
   });
   if (!hasContent(method, response.status)) return { response, body: [] };
   const payload = coding ? unchunked(block, limit) : checked(block.bytes(Infinity), warc.get('warc-payload-digest'));
   return { response, body: payload };
+}
+
+function redirectIn(warc: Fields): Provenance {
+  const text = warc.get('ngcache-redirect');
+  try {
+    return text === undefined ? {} : redirectShape.parse(JSON.parse(text));
+  } catch {
+    throw new BadRecord('malformed');
+  }
 }
 
 async function readFields(reader: ByteReader, limit: number): Promise<Fields> {

@@ -33,6 +33,10 @@ export function exchangeRecords(key: string, variant: Variant, body: AsyncIterab
   const described = {
     ...about('response'),
     ...(provenance.address && { 'WARC-IP-Address': provenance.address }),
+    // Who may have a response depends on whether it came through a redirect.
+    ...(provenance.redirect && {
+      'Ngcache-Redirect': JSON.stringify({ redirect: provenance.redirect, source: provenance.source }),
+    }),
     ...(sha256 && { 'WARC-Payload-Digest': `sha256:${sha256}` }),
   };
   return [

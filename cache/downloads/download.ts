@@ -6,6 +6,7 @@ import type { Fields } from '../../http/fields';
 import { Problem } from '../../http/problem';
 import type { ByteRange } from '../../http/range-set';
 import type { ResponseHead } from '../../policy/caching/response';
+import { redactUrl } from '../../policy/sharing/redaction';
 import { mayAddTo, mayUpdate } from '../../policy/sharing/audience';
 import { continuingFields, strongValidator } from '../../policy/caching/validation';
 import { type CacheRequest, type CacheSettings, type Clock, originRequest, type Upstream } from '../contract';
@@ -259,7 +260,7 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
   }
 
   damaged(): void {
-    this.parts.log.warn({ url: this.key }, 'A stored body is damaged; it is dropped and fetched again');
+    this.parts.log.warn({ url: redactUrl(this.key) }, 'A stored body is damaged; it is dropped and fetched again');
     this.parts.store.discardDamaged(this.key, this.recorder.variant);
     this.drop('store-failing');
   }
@@ -311,7 +312,7 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
 
   private failDigest(): void {
     const problem = new Problem('http_protocol_error', `The body of ${this.key} does not have the digest in its URL.`);
-    this.parts.log.warn({ url: this.key }, 'A body does not have the digest in its URL; it is not kept');
+    this.parts.log.warn({ url: redactUrl(this.key) }, 'A body does not have the digest in its URL; it is not kept');
     this.refusal = this.fatal = problem;
     this.drop('unverifiable');
     this.cancel(problem);

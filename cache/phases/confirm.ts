@@ -1,5 +1,5 @@
 import { storability } from '../../policy/caching/storability';
-import { unconditionalFields } from '../../policy/caching/validation';
+import { contradicts, unconditionalFields } from '../../policy/caching/validation';
 import { hasHad, mayUpdate } from '../../policy/sharing/audience';
 import { isEvidence } from '../../policy/sharing/evidence';
 import type { CacheRequest, Reply } from '../contract';
@@ -30,7 +30,9 @@ export async function confirm(
   origin.locks.release(lock, 'unshareable');
   if (lock.isPurged) return { phase: 'fetch', miss: { reason: 'guarded' } };
   const variant = candidates.find((candidate) => isEvidence(request, candidate, response));
-  if (!variant) return byGet;
+  // A 304 must not outweigh a HEAD that has shown another file.
+  const isRefuted = response.status === 200 && request.sha256 === undefined && contradicts(response, stale.head);
+  if (!variant) return isRefuted ? { phase: 'fetch', miss: { reason: 'guarded', stale } } : byGet;
   // Remembered, so that the client can have it offline too.
   if (!hasHad(request, variant.audience) && mayUpdate(request, variant) && storability(request, response).store) {
     downloads.refresh(request.key, variant.updatedBy(request, response, lock.requestedAt));

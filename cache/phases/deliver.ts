@@ -2,6 +2,7 @@ import type { Logger } from 'pino';
 import { type Backlog, NO_FLOW, type Source } from '../../copier/contract';
 import { Copier } from '../../copier/copier';
 import type { ForwardReason } from '../../policy/decision';
+import { redactUrl } from '../../policy/sharing/redaction';
 import type { CacheRequest, Clock, Reply } from '../contract';
 import type { Promotion } from '../downloads/promotion';
 import type { Store } from '../store/store';
@@ -82,7 +83,7 @@ async function sendFromDisk(
   } catch (error) {
     if (!(error instanceof BodyLost)) {
       // Out of file descriptors, say: the entry itself is fine.
-      log.debug({ url: request.key, cause: (error as Error).message }, 'A stored body cannot be opened');
+      log.debug({ url: redactUrl(request.key), cause: (error as Error).message }, 'A stored body cannot be opened');
       return fetchWhole('damaged');
     }
     store.discardDamaged(request.key, variant);

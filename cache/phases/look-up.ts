@@ -65,7 +65,7 @@ function withVariant(
   const ttl = Math.ceil(variant.termsUnder(request.ruling).lifetime.seconds - variant.ageAt(now));
   const awaited = at.awaited && isSameResponse(at.awaited.variant, variant) ? at.awaited : undefined;
   const { serve, reason } = reuse(request, variant, now, awaited && (awaited.isValidated ? 'validated' : 'fetched'));
-  if (reason === 'guarded' && request.method === 'GET') {
+  if (reason === 'guarded' && request.method === 'GET' && !shared.distrusts(variant)) {
     const others = candidates(request, downloads.arriving(request.key), entry?.variants);
     return (
       refusalToForward(request, false, 'needs validating') ?? { phase: 'confirm', candidates: [variant, ...others] }

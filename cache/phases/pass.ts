@@ -5,6 +5,7 @@ import { resolveTarget, type Target } from '../../http/target';
 import { isSafe } from '../../policy/caching/request';
 import type { ResponseHead } from '../../policy/caching/response';
 import { type CacheRequest, type CacheSettings, originRequest, type Reply, type Upstream } from '../contract';
+import { forwardedFields } from './fetch';
 
 interface Parts {
   readonly upstream: Upstream;
@@ -57,7 +58,7 @@ export function pass(cache: Parts, request: CacheRequest, reply: Reply): undefin
     },
   };
   reply.decide({ result: 'pass', reason });
-  cache.upstream.send(originRequest(request), sink);
+  cache.upstream.send(originRequest(request, isSafe(request.method) ? forwardedFields(request) : undefined), sink);
 }
 
 /** Only targets of the same origin count, or one site could empty the cache of another. */

@@ -1,7 +1,7 @@
 import { answersConditions, isHeadOnly } from '../../policy/caching/offline';
 import { isLasting } from '../../policy/caching/storability';
 import type { Decision, NotStoredReason } from '../../policy/decision';
-import { speaksFor } from '../../policy/sharing/audience';
+import { afterRefusal, isReplacedFor } from '../../policy/sharing/audience';
 import type { CacheRequest, CacheSettings, Reply } from '../contract';
 import type { Downloads } from '../downloads/downloads';
 import type { Indexes } from '../indexes';
@@ -46,7 +46,7 @@ function overtaken(request: CacheRequest, { answer: { response, lock } }: At<'re
 }
 
 function passOn(
-  { downloads, locks, settings }: Parts,
+  { downloads, locks, indexes, settings }: Parts,
   request: CacheRequest,
   reply: Reply,
   at: At<'receive'>,
@@ -56,11 +56,16 @@ function passOn(
   const { response, lock } = answer;
   const { status } = response;
   answer.publication?.passed();
-  if (isLasting(notStored) && !answersConditions(status)) {
+  indexes.passed(request, response);
+  if (status === 401 || status === 403) {
+    const audience = miss.stale && afterRefusal(request, miss.stale);
+    if (audience)
+      downloads.refresh(request.key, new Variant({ ...miss.stale!.record, ...audience }, miss.stale!.bytes));
+  } else if (isLasting(notStored) && !answersConditions(status)) {
     locks.rememberUnshareable(request.key, miss.reason === 'uri-miss');
     // The stored response has been replaced by one that may not be kept, and must not come back as a stale one.
     const isReplaced = status === 200 || status === 404 || status === 410;
-    if (miss.stale && isReplaced && speaksFor(request, miss.stale)) downloads.remove(request.key, miss.stale);
+    if (miss.stale && isReplaced && isReplacedFor(request, miss.stale)) downloads.remove(request.key, miss.stale);
   }
   const mayStillCome = notStored === 'purged' || notStored === 'superseded' || answersConditions(status);
   locks.release(lock, mayStillCome ? 'look-again' : 'unshareable');

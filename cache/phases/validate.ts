@@ -2,7 +2,7 @@ import type { ResponseHead } from '../../policy/caching/response';
 import { isLasting, storability } from '../../policy/caching/storability';
 import { contradicts, isPartOf } from '../../policy/caching/validation';
 import { mayUpdate, speaksFor } from '../../policy/sharing/audience';
-import { conditionalFor, isEvidence } from '../../policy/sharing/evidence';
+import { conditionalFor, confirms, isEvidence } from '../../policy/sharing/evidence';
 import type { CacheRequest, Reply } from '../contract';
 import type { Downloads } from '../downloads/downloads';
 import type { CacheLocks } from '../locks';
@@ -38,7 +38,7 @@ export async function validate(
     return { phase: 'receive', miss, answer };
   }
   if (response.status !== 304) answer.abort();
-  if (hasDigest || !contradicts(response, stale.head)) return refresh(downloads, origin.locks, request, at, answer);
+  if (hasDigest || confirms(request, stale, response)) return refresh(downloads, origin.locks, request, at, answer);
   // A 304 that names another version confirms nothing.
   if (speaksFor(request, stale)) downloads.remove(request.key, stale);
   origin.locks.release(answer.lock, 'look-again');

@@ -164,7 +164,13 @@ export class Store {
   async purge(filter: EntryFilter, soft: boolean): Promise<number> {
     this.traffic?.purged(filter, Infinity);
     this.queue.announce(filter, this.clock());
-    const count = await this.rewrite(filter, soft ? expiring : purging);
+    const tagged = new Set<string>();
+    const count = await this.rewrite(filter, (entry) => {
+      if ('tag' in filter && entry.properties.tags?.includes(filter.tag)) tagged.add(entry.key);
+      return (soft ? expiring : purging)(entry);
+    });
+    // A response that is on its way does not carry a tag that an operator set.
+    for (const url of tagged) await this.purge({ url }, soft);
     this.memory.deleteMatching(filter);
     return count;
   }

@@ -9,7 +9,9 @@ import { resolveTarget, type Target, withoutQuery } from '../../http/target';
 const DESCRIBES_ARTIFACT = /^(?:x-linked-|x-repo-|docker-)/;
 /** Query parameters that sign a URL at S3, CloudFront, Google, Azure and their like. Any other may name the file. */
 const SIGNS_URL =
-  /^(?:x-(?:amz|goog)-[\w-]+|sig|signature|expires|policy|key-pair-id|(?:awsaccesskey|googleaccess)id|s[eptvr]|spr|sk\w{1,3}|jwt|token|verify|hmac)=/i;
+  /^(?:x-(?:amz|goog)-[\w-]+|sig|signature|expires|policy|key-pair-id|(?:awsaccesskey|googleaccess)id|s[eptvr]|spr|sk(?:[estv]|[ot]id))=/i;
+/** These mostly sign a URL, but can also say whose file it is. */
+const MAY_SIGN_URL = /^(?:jwt|token|verify|hmac)=/i;
 const GRANTS_TIME = /^(?:max-age|s-maxage|stale-while-revalidate|immutable)\b/i;
 
 /** One request of a chain of redirects, and its answer. */
@@ -47,14 +49,15 @@ export function afterRedirects(redirects: readonly Hop[], { target: last, head }
   if (!ruling.treatmentOf(confirmed).lifetime?.immutable) fields = withTermsOf(heads, head, fields);
 
   const url = withoutQuery(last.url);
-  const naming = last.url
-    .slice(url.length + 1)
-    .split('&')
-    .filter((parameter) => !SIGNS_URL.test(parameter));
+  // Under a digest the query need not tell files apart, and storage hosts put all sorts of things in it.
+  const parameters = ruling.rules.some((rule) => rule.sha256) ? [''] : last.url.slice(url.length + 1).split('&');
+  const naming = parameters.filter((parameter) => !SIGNS_URL.test(parameter) && !MAY_SIGN_URL.test(parameter));
+  const tokens = parameters.filter((parameter) => MAY_SIGN_URL.test(parameter));
+  const [query, token] = [fingerprint(naming.join('&')), tokens.length > 0 ? fingerprint(tokens.join('&')) : undefined];
   return new ResponseHead(head.status, head.statusText, fields, head.receivedAt, {
     address: first.head.provenance.address,
     redirect: withoutQuery((redirects[1]?.target ?? last).url),
-    source: { origin: last.origin.url, address: head.provenance.address, url, query: fingerprint(naming.join('&')) },
+    source: { origin: last.origin.url, address: head.provenance.address, url, query, token },
   });
 }
 
@@ -77,7 +80,10 @@ function withTermsOf(redirects: readonly ResponseHead[], head: ResponseHead, fie
   const left = Math.min(...redirects.map(secondsLeft));
   let directives = splitList(fields.get('cache-control') ?? '');
   if (left < Infinity) {
-    const seconds = Math.min(originLifetime(head).seconds, left === 0 ? 0 : left + (head.control.age ?? 0));
+    const own = originLifetime(head);
+    // What is only guessed about an error must not come out as the origin's word.
+    const granted = own.source === 'heuristic' && head.status >= 400 ? 0 : own.seconds;
+    const seconds = Math.min(granted, left === 0 ? 0 : left + (head.control.age ?? 0));
     directives = directives.filter((directive) => !GRANTS_TIME.test(directive));
     limits.add(`${head.control.sMaxAge === undefined ? 'max-age' : 's-maxage'}=${Math.floor(seconds)}`);
   }

@@ -14,6 +14,8 @@ export interface Provenance {
     readonly address?: string;
     readonly url?: string;
     readonly query?: string;
+    /** A fingerprint of the parameters that may be either a signature or a user's name for the file. */
+    readonly token?: string;
   };
 }
 

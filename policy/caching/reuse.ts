@@ -90,7 +90,8 @@ export function reuseOnFailure(
   const { control } = request.head;
   const terms = stored.termsUnder(request.ruling);
   const staleness = stored.ageAt(now) - terms.lifetime.seconds;
-  if (terms.guarded || terms.validateAlways || !stored.isComplete || !mayHaveStale(request, stored, terms)) return;
+  if (needsEvidence(request, stored, terms) || !mayHaveStale(request, stored, terms)) return;
+  if (terms.validateAlways || !stored.isComplete) return;
   if (control.noCache || control.noStore || request.reload === 'full' || request.ruling.isLocal) return;
   if ((terms.forbidsStale && staleness >= 0) || failsPrecondition(control, stored.head)) return;
   const allowance = control.staleIfError ?? stored.head.control.staleIfError;

@@ -109,6 +109,18 @@ export function speaksFor(request: PolicyRequest, stored: StoredResponse): boole
   return mayUpdate(request, stored) && mayHave(request, stored);
 }
 
+/** Whether an answer that may not be kept outdates the stored one. One user's does not outdate everyone's. */
+export function isReplacedFor(request: PolicyRequest, stored: StoredResponse): boolean {
+  return speaksFor(request, stored) && (isOwner(request, stored.audience) || !isAnonymous(stored.audience));
+}
+
+/** A record that is not classified goes offline to anyone, until the origin has refused it to an anonymous client. */
+export function afterRefusal(request: PolicyRequest, stored: StoredResponse): Audience | undefined {
+  const { classified, credentials } = stored.audience;
+  if (classified || credentials !== undefined || requestCredentials(request) !== undefined) return undefined;
+  return stored.termsUnder(request.ruling).guarded ? { credentials: 'unknown' } : undefined;
+}
+
 /** Whether all the stored fields are this request's to see. Another user's answer can have fields of their own. */
 export function maySeeFields(request: PolicyRequest, stored: StoredResponse): boolean {
   return !stored.termsUnder(request.ruling).guarded || isOwner(request, stored.audience);

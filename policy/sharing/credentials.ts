@@ -13,6 +13,7 @@ const HARMLESS_FIELD = new RegExp(
     'cache-control|pragma|expires|via|date|max-forwards|expect|priority|content-(?:length|type)|want-(?:content-|repr-)?digest',
     // Browsers
     'referer|origin|dnt|sec-gpc|sec-fetch-[a-z-]+|sec-ch-[a-z-]+|(?:sec-)?purpose|upgrade-insecure-requests|save-data',
+    'alt-used|x-moz|x-requested-with|service-worker|available-dictionary|device-memory|dpr|(?:viewport-)?width|downlink|ect|rtt',
     // Package managers, git and container tools
     'npm-(?:command|session|scope|in-ci|auth-type)|pacote-(?:version|req-type|pkg-id|integrity)|x-fetch-attempts',
     'cache-store|cargo-protocol|git-protocol|docker-distribution-api-version',
@@ -56,7 +57,7 @@ const ANONYMOUS: Identity = { credentials: undefined, isUnrecognised: false };
 
 export function identityOf(fields: Fields): Identity {
   const names = fields.names.filter(
-    (name) => !HARMLESS_FIELD.test(name) && !COUNTER.test(`${name}:${fields.get(name)}`),
+    (name) => !HARMLESS_FIELD.test(name) && (isCredential(name) || !COUNTER.test(`${name}:${fields.get(name)}`)),
   );
   if (names.length === 0) return ANONYMOUS;
   return { credentials: fingerprintOf(fields, names.sort()), isUnrecognised: !names.some(isCredential) };

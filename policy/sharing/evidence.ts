@@ -15,9 +15,18 @@ export function isEvidence(request: PolicyRequest, stored: StoredResponse, answe
   if (answer.status !== 200 || head.status !== 200) return false;
   if (answer.fields.has('content-type') && answer.mediaType !== head.mediaType) return false;
   if (request.sha256 !== undefined && leadsToDigest(answer, head, request.sha256)) return true;
+  return confirms(request, stored, answer) && (hasHad(request, stored.audience) || answer.fields.has('etag'));
+}
+
+/** Whether an answer that stands for the stored version, such as a 304, holds for this client. */
+export function confirms(request: PolicyRequest, stored: StoredResponse, answer: ResponseHead): boolean {
+  const { head } = stored;
   if (contradicts(answer, head)) return false;
+  if (hasHad(request, stored.audience) || !needsEvidence(request, stored, stored.termsUnder(request.ruling)))
+    return true;
   const tag = answer.control.entityTag;
-  return hasHad(request, stored.audience) || (tag !== undefined && strongMatch(tag, head.control.entityTag));
+  if (answer.fields.has('etag') && !(tag && strongMatch(tag, head.control.entityTag))) return false;
+  return answer.provenance.source?.token === head.provenance.source?.token;
 }
 
 /** The conditional request whose 304 shows that this client would get the stored bytes, if there is one. */
@@ -36,10 +45,10 @@ export function conditionalFor(request: PolicyRequest, stored: StoredResponse, f
 
 /** The URL names the bytes, so it is enough that the client gets to them, on whichever storage host. */
 function leadsToDigest(answer: ResponseHead, stored: ResponseHead, sha256: string): boolean {
-  if (answer.contentLength === undefined || answer.contentLength !== stored.contentLength) return false;
   const end = answer.provenance.source?.url;
-  if (end === undefined) {
-    return isSameResource(answer, stored) || answer.fields.get('docker-content-digest') === `sha256:${sha256}`;
-  }
+  const statesDigest = end === undefined && answer.fields.get('docker-content-digest') === `sha256:${sha256}`;
+  if (answer.contentLength === undefined) return statesDigest;
+  if (answer.contentLength !== stored.contentLength) return false;
+  if (end === undefined) return statesDigest || isSameResource(answer, stored);
   return end.includes(sha256) || end === (stored.provenance.source?.url ?? stored.provenance.redirect);
 }

@@ -177,10 +177,7 @@ export class PurgeSync {
     const { store } = this.local;
     const urls = 'tag' in filter ? await this.taggedHere(filter.tag) : [];
     for (const url of urls) this.outbox.add({ filter: { url }, soft, author: this.author });
-    const count = await (here?.() ?? store.purge(filter, soft));
-    // A download that is under way does not carry the tag either.
-    for (const url of urls) await store.purge({ url }, soft);
-    return count;
+    return here?.() ?? store.purge(filter, soft);
   }
 
   private async taggedHere(tag: string): Promise<string[]> {

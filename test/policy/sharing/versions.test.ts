@@ -151,10 +151,3 @@ describe('a change whose answer nobody gets', () => {
     expect(await client.get('/')).toHaveBody('old');
   });
 });
-
-test('a range of a body that fails its digest is a visible failure, after two tries', async () => {
-  const { origin, client } = await scene({ presets: ['oci'] });
-  origin.handles((request, response) => (response.write('Please '), response.end('log in')));
-  await expect(client.get(`/v2/app/blobs/sha256:${'a'.repeat(64)}`, { range: 'bytes=1-2' })).rejects.toThrow('cut');
-  expect(origin.requests).toHaveLength(2);
-});

@@ -70,7 +70,9 @@ export class Entries {
     if (filters.length !== 1)
       throw new HttpError(400, 'Say what to purge with exactly one of url, prefix, host, tag or all=true.');
     await this.settle();
-    return { purged: await this.engine.cache.purge(filters[0]!, query.soft ?? false) };
+    const purged = await this.engine.cache.purge(filters[0]!, query.soft ?? false);
+    await this.settle();
+    return { purged };
   }
 
   /** Changes all the given properties or none. */

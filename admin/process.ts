@@ -60,6 +60,10 @@ export class LocalProcess {
     await this.engine.cache.settle().catch(() => {});
   }
 
+  catchUp(): Promise<void> {
+    return this.engine.cache.store.catchUp();
+  }
+
   snapshot(): Snapshot {
     const { stats, transport, cache, fleet } = this.engine;
     const { evictions, ...memory } = cache.store.counts;

@@ -14,8 +14,10 @@ export class Processes {
     return outcomes.flatMap((outcome) => (outcome.status === 'fulfilled' ? [outcome.value] : []));
   }
 
+  /** Resolves when each has written out its changes, and has seen those of the others. */
   async settle(): Promise<void> {
     await this.ask((each) => each.settle());
+    await this.ask((each) => each.catchUp());
   }
 }
 

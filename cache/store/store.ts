@@ -123,6 +123,11 @@ export class Store {
     if (known && known !== stored && this.memory.peek(key) === known) this.memory.delete(key);
   }
 
+  /** Applies what other processes have changed, without waiting for the next poll. */
+  catchUp(): Promise<void> {
+    return this.disk.use((tier) => tier.catchUp());
+  }
+
   isBusyWith(key: string): boolean {
     return this.isUnwritten(key) || this.loader.has(key);
   }

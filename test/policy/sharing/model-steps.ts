@@ -197,7 +197,9 @@ async function put(play, { leaves }) {
     () => answered,
   );
   // No answer tells a client that left when the proxy has noticed, so give it time to.
-  if (leaves) await delay(10).then(stage.admin.stats);
+  if (leaves) await delay(10);
+  // Other workers learn of it within a second, or when the admin API asks them anything.
+  await stage.admin.stats();
   if (state) notePurge(play, state);
   play.isPutting = false;
 }

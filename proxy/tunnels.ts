@@ -79,9 +79,12 @@ export class Tunnels {
     try {
       const isWebPort = origin.port === 443 || origin.port === 80;
       const protocol = await sniff(socket, isWebPort ? settings.timeouts.requestHead : SERVER_FIRST_TIMEOUT);
-      const context = protocol === 'tls' ? await (await interception.authority()).contextFor(origin.host) : undefined;
+      const isBlind =
+        protocol === 'other' || (protocol === 'tls' && (await this.isTestServer(exchange, client, origin)));
+      const context =
+        protocol === 'tls' && !isBlind ? await (await interception.authority()).contextFor(origin.host) : undefined;
       if (!socket.readable) socket.destroy();
-      else if (protocol === 'other') return this.splice(exchange, socket, await this.dial(exchange, client, origin));
+      else if (isBlind) return this.splice(exchange, socket, await this.dial(exchange, client, origin));
       else reader(socket, inside(context ? 'https' : 'http'), context);
       exchange.decide({ result: 'local', reason: 'intercepted' });
     } catch (error) {
@@ -89,6 +92,19 @@ export class Tunnels {
       breakOff(socket);
     }
     exchange.close();
+  }
+
+  /** A local server with a certificate of its own making. Only its client can tell whether to trust that. */
+  private async isTestServer({ incoming }: Exchange, client: AdmittedClient, { host, port }: Origin): Promise<boolean> {
+    const origin = parseOrigin(`https://${hostAndPort(host, port)}`);
+    if (!this.config().isLocal?.(origin)) return false;
+    try {
+      const via = `${incoming.version} ${this.transport.viaMark}`;
+      (await this.dialer.dial(origin, client.reach, 'request', via)).socket.end();
+      return false;
+    } catch (error) {
+      return Problem.from(error).type === 'tls_certificate_error';
+    }
   }
 
   private async dial(

@@ -8,7 +8,7 @@ import { createLogger } from '../../server/logger';
 import { UNTUNED_ENVIRONMENT } from '../../server/tuning';
 import { warn } from '../output';
 import { type Ending, PASSED_ON, runToEnd } from '../run/command';
-import { environmentFor } from '../run/environment';
+import { commandFor } from '../run/environment';
 import { planFor } from '../run/plan';
 import { privateSettings } from '../run/settings';
 import { Summary } from '../run/summary';
@@ -29,7 +29,8 @@ export async function run(sources: ConfigSources, command: string, args: string[
   try {
     directory = await mkdtemp(join(tmpdir(), 'ngcache-run-'));
     const roots = [(await engine.config.interception.authority()).certificate, ...engine.config.route.roots];
-    ending = await runToEnd(command, args, environmentFor(user, setups, { url, roots, directory }));
+    const { program, environment } = commandFor(user, setups, { url, roots, directory });
+    ending = await runToEnd(program, args, environment);
   } finally {
     await instance.close(0);
     // A daemon may still be writing there.

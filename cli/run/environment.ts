@@ -7,19 +7,20 @@ import { isProgram, type User } from './user';
 
 /** All that the command would have trusted without ngcache. The proxy now does so in its place. */
 export async function rootsOf(setups: readonly Setup[]): Promise<string[]> {
-  const system = new Set(await systemRoots());
+  const system = new Set(await systemRoots({}));
   const own = new Set([...new Set(setups.flatMap(({ roots = [] }) => roots))].flatMap(certificatesIn));
   // One damaged certificate would make most tools refuse the whole bundle.
   return [...system, ...[...own].filter((pem) => !system.has(pem) && isCertificate(pem))];
 }
 
-/** The command's environment. The files that it names are written to `directory`. */
-export function environmentFor(
+/** What to start, and its environment. The files that they name are written to `directory`. */
+export function commandFor(
   user: User,
   setups: readonly Setup[],
   { url, roots, directory }: Pick<PrivateProxy, 'url' | 'roots' | 'directory'>,
-): Environment {
+): { program: string; environment: Environment } {
   const changes: Environment = {};
+  let program = user.command[0]!;
   const write: PrivateProxy['write'] = (name, content, mode = 0o600) => {
     const path = join(directory, name);
     mkdirSync(dirname(path), { recursive: true });
@@ -28,11 +29,16 @@ export function environmentFor(
     return path;
   };
   const wrap: PrivateProxy['wrap'] = (name, script) => {
-    const program = user.platform === 'win32' ? undefined : user.which(name);
-    if (!program) return;
-    const wrapper = write(join('bin', name), `#!/bin/sh\nprogram=${shellWord(program)}\n${script}\n`, 0o755);
-    // The directory may be mounted noexec.
-    if (isProgram(wrapper)) changes.PATH = dirname(wrapper) + delimiter + user.environment.PATH;
+    if (user.platform === 'win32') return;
+    const standIn = (place: string, real: string | undefined): string | undefined => {
+      if (!real || !isProgram(user.path(real))) return undefined;
+      const wrapper = write(join(place, name), `#!/bin/sh\nprogram=${shellWord(real)}\n${script}\n`, 0o755);
+      // The directory may be mounted noexec.
+      return isProgram(wrapper) ? wrapper : undefined;
+    };
+    const onPath = standIn('bin', user.which(name));
+    if (onPath) changes.PATH = dirname(onPath) + delimiter + user.environment.PATH;
+    if (program.endsWith(`/${name}`)) program = standIn('command', program) ?? program;
   };
   // Some tools download as another user, and a list of roots is no secret.
   chmodSync(directory, 0o711);
@@ -43,7 +49,8 @@ export function environmentFor(
   const replaced = new Set(Object.keys(changes).map((name) => name.toLowerCase()));
   const isKept = (name: string): boolean =>
     !replaced.has(name.toLowerCase()) || (user.platform !== 'win32' && !/^(?:npm_config|yarn)_/i.test(name));
-  return { ...Object.fromEntries(Object.entries(user.environment).filter(([name]) => isKept(name))), ...changes };
+  const kept = Object.entries(user.environment).filter(([name]) => isKept(name));
+  return { program, environment: { ...Object.fromEntries(kept), ...changes } };
 }
 
 function isCertificate(pem: string): boolean {

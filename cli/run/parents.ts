@@ -1,18 +1,25 @@
 import { parseHostPattern } from '../../config/host-list';
+import { isLoopbackHost } from '../../http/addresses';
 import type { Inherited } from '../../proxy/upstream/route';
 import type { OwnProxy } from './tool';
 import type { User } from './user';
 
+const LOOPBACK = ['.localhost', '127.0.0.0/8', '::1'];
+
 /** A SOCKS proxy, for one, cannot. */
-export function canBeParent({ url }: OwnProxy): boolean {
+export function canBeParent(url: string): boolean {
   return url === '' || (/^https?:/i.test(withScheme(url)) && URL.canParse(withScheme(url)));
 }
 
 /** The first proxy that covers a request is its parent. Those for one host come before those for all. */
 export function parentsOf(proxies: readonly OwnProxy[]): Inherited['parents'] {
-  return [...proxies.filter(({ host }) => host && isPattern(host)), ...proxies.filter(({ host }) => !host)].map(
-    ({ url, scheme, host = '*' }) => ({ scheme, host, url: url === '' ? undefined : withScheme(url) }),
-  );
+  const ordered = [...proxies.filter(({ host }) => host && isPattern(host)), ...proxies.filter(({ host }) => !host)];
+  return ordered.flatMap(({ url, scheme, host = '*' }) => {
+    if (url === '') return { scheme, host };
+    // A proxy on another machine would take localhost for itself.
+    const direct = host !== '*' || isLoopbackHost(new URL(withScheme(url)).hostname) ? [] : LOOPBACK;
+    return [...direct.map((host) => ({ scheme, host })), { scheme, host, url: withScheme(url) }];
+  });
 }
 
 /** In NO_PROXY a name covers its subdomains. Entries that mean nothing to us are the tools' own business. */

@@ -9,13 +9,12 @@ import { common } from './tools/common';
 import type { User } from './user';
 
 export interface Plan {
-  /** Those of the tools that are to go through the proxy. */
   readonly setups: readonly Setup[];
   readonly inherited: Inherited;
   readonly advice: readonly string[];
 }
 
-/** What the proxy takes over from the tools, and which of them to point at it. */
+/** What the proxy takes over from the tools, and how to point them at it. */
 export async function planFor(user: User, { upstream, cache }: Settings): Promise<Plan> {
   const needsParent = upstream.proxy === null && !cache.offline;
   // Where the user's proxies differ, that of the command itself counts, and then that of the environment.
@@ -25,7 +24,7 @@ export async function planFor(user: User, { upstream, cache }: Settings): Promis
   for (const tool of new Set([...own, common, ...TOOLS])) {
     const setup = tool.inspect(user);
     if (setup.advice) advice.push(setup.advice);
-    const unusable = needsParent ? setup.proxies?.find((proxy) => !canBeParent(proxy)) : undefined;
+    const unusable = needsParent ? setup.proxies?.find((proxy) => !canBeParent(proxy.url)) : undefined;
     if (!unusable) {
       setups.push(setup);
       continue;
@@ -33,7 +32,8 @@ export async function planFor(user: User, { upstream, cache }: Settings): Promis
     const problem = `${unusable.source}: only an http:// or https:// proxy can be the parent`;
     if (tool === common) throw new ConfigError(`${problem}; unset it or set upstream.proxy.`);
     advice.push(`${problem}, so that tool keeps its own and is not cached.`);
-    setups.push({ roots: setup.roots });
+    // Its relatives still come through, and need the roots.
+    setups.push({ roots: setup.roots, connect: (proxy) => setup.connect?.({ ...proxy, url: unusable.url }) });
   }
   const parents = needsParent ? parentsOf(setups.flatMap(({ proxies = [] }) => proxies)) : [];
   return { setups, advice, inherited: { roots: await rootsOf(setups), parents, noProxy: noProxyOf(user) } };

@@ -17,6 +17,7 @@ export interface OwnProxy {
 
 /** What a tool is to be pointed at. */
 export interface PrivateProxy {
+  /** For a tool whose own proxy cannot be the parent, this is that proxy. */
   readonly url: string;
   /** The proxy's CA and all that the user trusted, in PEM form. */
   readonly roots: readonly string[];

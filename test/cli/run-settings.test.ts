@@ -1,13 +1,17 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { environmentFor } from '../../cli/run/environment';
+import { commandFor } from '../../cli/run/environment';
 import { planFor } from '../../cli/run/plan';
 import { rootsInStore, trustStoreOf } from '../../cli/run/java/trust-store';
 import { User } from '../../cli/run/user';
+import { parseOrigin } from '../../http/target';
 import { certificatesIn } from '../../proxy/upstream/roots';
+import { Route } from '../../proxy/upstream/route';
 import { originCertificate } from '../support/certificates';
 import { temporaryDirectory } from '../support/cleanup';
+import { startOrigin } from '../support/origin';
 import { ownSettings } from '../support/own-settings';
+import { ngcache } from '../support/process';
 
 const ONLINE = { upstream: { proxy: null }, cache: { offline: false } };
 const PROXY = 'http://127.0.0.1:1';
@@ -19,7 +23,11 @@ async function planned(
   const user = new User({ HOME: home, ...environment }, [command], home, platform);
   const plan = await planFor(user, settings);
   const proxy = { url: PROXY, roots: plan.inherited.roots, directory: temporaryDirectory() };
-  return { ...plan, parent: plan.inherited.parents[0]?.url, variables: environmentFor(user, plan.setups, proxy) };
+  return {
+    ...plan,
+    parent: plan.inherited.parents.find(({ host }) => host === '*')?.url,
+    variables: commandFor(user, plan.setups, proxy).environment,
+  };
 }
 
 test("fetch reaches an origin that takes npm's root and pip's proxy", async () => {
@@ -41,10 +49,34 @@ test("the parent is the proxy of the command's tool, else of the environment, el
   expect((await planned(tools)).parent).toBe('http://npm.test:1');
 });
 
+test('a proxy on another machine is not the parent for localhost', async () => {
+  const { inherited } = await planned({ PIP_PROXY: 'http://proxy.test' });
+  const route = await Route.load({ proxy: null, noProxy: [], ca: null }, inherited);
+  const hosts = ['localhost:8080', '127.0.0.2', '[::1]', 'origin.test'];
+  expect(hosts.filter((host) => route.parentFor(parseOrigin(`http://${host}`)))).toEqual(['origin.test']);
+});
+
+test("a local server with a certificate of its own is left to the command's judgement", async () => {
+  const { tls, caFile } = await originCertificate();
+  const origin = await startOrigin({ tls });
+  origin.replies({}, 'one');
+  const script = `const { ProxyAgent, request } = require(${JSON.stringify(require.resolve('undici'))});
+    (async () => {
+      for (const ca of [fs.readFileSync(${JSON.stringify(caFile)}), undefined]) {
+        const dispatcher = new ProxyAgent({ uri: process.env.https_proxy, requestTls: { ca } });
+        console.log(await request('${origin.url}', { dispatcher }).then(({ body }) => body.text(), ({ code }) => code));
+        await dispatcher.destroy();
+      }
+    })()`;
+  const { stdout } = await ngcache(['run', '--', process.execPath, '-e', script]);
+  expect(stdout).toMatch(/^one\n(UNABLE_TO_|SELF_SIGNED)/);
+});
+
 test('a tool with a SOCKS proxy keeps it, except offline', async () => {
   const PIP_PROXY = 'socks5://ann:secret@proxy.test';
   const { variables, advice, parent } = await planned({ PIP_PROXY });
   expect([variables.PIP_PROXY, variables.https_proxy, parent]).toEqual([PIP_PROXY, PROXY, undefined]);
+  expect(variables.REQUESTS_CA_BUNDLE).toBe(variables.SSL_CERT_FILE);
   expect(advice).toEqual([expect.stringMatching(/^pip's proxy: (?!.*secret)/)]);
   const offline = await planned({ PIP_PROXY }, { settings: { ...ONLINE, cache: { offline: true } } });
   expect(offline.variables.PIP_PROXY).toBe(PROXY);

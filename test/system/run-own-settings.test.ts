@@ -139,7 +139,8 @@ const ROWS = {
       'gradle.properties': listed({ ...(await trustStore(own, 'PKCS12')), ...javaProxy(own) }, 'systemProp.', '\n'),
     },
     env: { GRADLE_USER_HOME: join(own.home, '.gradle') },
-    command: 'gradle --no-daemon fetch',
+    // By its path, as ./gradlew is.
+    command: '/usr/bin/gradle --no-daemon fetch',
   }),
   'bazel, .bazelrc': async (own) => ({
     files: {

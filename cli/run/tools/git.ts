@@ -1,4 +1,5 @@
 import { spawnSync } from 'node:child_process';
+import { canBeParent } from '../parents';
 import type { Environment, OwnProxy, Tool } from '../tool';
 import type { User } from '../user';
 
@@ -14,6 +15,7 @@ export const git: Tool = {
       proxies: [...proxies].flatMap(([key, url]) => proxyOf(key, url, user)),
       connect({ url, bundle }) {
         const variables: Environment = { GIT_SSL_CAINFO: bundle };
+        if (!canBeParent(url)) return variables;
         let count = Number(user.environment.GIT_CONFIG_COUNT) || 0;
         // The closest match for a URL wins wherever it is set, so each key needs its own override.
         for (const key of proxies.keys()) {

@@ -2,6 +2,7 @@ import type { Tool } from '../tool';
 import { apk } from './apk';
 import { apt } from './apt';
 import { bazel } from './bazel';
+import { bun } from './bun';
 import { cargo } from './cargo';
 import { common } from './common';
 import { composer } from './composer';
@@ -23,6 +24,7 @@ export const TOOLS: readonly Tool[] = [
   common,
   yarn,
   npm,
+  bun,
   node,
   python,
   cargo,

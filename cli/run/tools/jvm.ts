@@ -4,7 +4,7 @@ import { optionsOf, type Properties, propertiesIn, TRUST_STORE } from '../java/p
 import { defaultRoots, ownRoots } from '../java/roots';
 import { PASSWORD, trustStoreOf } from '../java/trust-store';
 import { noProxyOf } from '../parents';
-import { type Environment, type OwnProxy, ownProxies, type PrivateProxy, type Tool } from '../tool';
+import { type Environment, type OwnProxy, ownProxies, type PrivateProxy, shellWord, type Tool } from '../tool';
 import type { User } from '../user';
 
 /** Options in these outrank those in JAVA_TOOL_OPTIONS. The strongest is last. */
@@ -27,10 +27,8 @@ export const jvm: Tool = {
     const mavenConfig = user.read(user.upwards('.mvn/jvm.config'))[0] ?? '';
     const options = (name: string): string =>
       `${name === 'MAVEN_OPTS' ? mavenConfig : ''} ${user.environment[name] ?? ''}`;
-    const sources = [
-      gradleProperties(user),
-      ...['JAVA_TOOL_OPTIONS', ...STRONGER].map((name) => propertiesIn(options(name))),
-    ];
+    const gradle = gradleProperties(user);
+    const sources = [gradle, ...['JAVA_TOOL_OPTIONS', ...STRONGER].map((name) => propertiesIn(options(name)))];
     const own = Object.assign({}, ...sources) as Properties;
     return {
       roots: [...defaultRoots(user), ...sources.flatMap((set) => ownRoots(user, set))],
@@ -43,11 +41,14 @@ export const jvm: Tool = {
           variables[name] = `${variables[name] ?? user.environment[name] ?? ''} ${optionsOf(added)}`.trim();
         };
         append('JAVA_TOOL_OPTIONS', properties);
-        for (const name of STRONGER) {
-          const set = propertiesIn(options(name));
-          const clashing = Object.entries(properties).filter(([key]) => /proxy(?:Host|Port)$|trustStore/.test(key));
-          if (clashing.some(([key]) => key in set)) append(name, Object.fromEntries(clashing));
-        }
+        const essential = Object.entries(properties).filter(([key]) => /proxy(?:Host|Port)$|trustStore/.test(key));
+        const clashesWith = (set: Properties): boolean => essential.some(([key]) => key in set);
+        for (const name of STRONGER)
+          if (clashesWith(propertiesIn(options(name)))) append(name, Object.fromEntries(essential));
+        // Only arguments outrank gradle.properties.
+        const flags = essential.map(([key, value]) => shellWord(`-D${key}=${value}`)).join(' ');
+        if (clashesWith(gradle))
+          for (const name of ['gradle', 'gradlew']) proxy.wrap(name, `exec "$program" ${flags} "$@"`);
         // A daemon keeps its first port and roots. This run's are listed apart, and stop when the list is removed.
         append('GRADLE_OPTS', { 'org.gradle.daemon.registry.base': join(proxy.directory, 'gradle') });
         return variables;
@@ -93,5 +94,5 @@ function proxyIn(own: Properties, scheme: 'http' | 'https'): OwnProxy[] {
   );
   const login = name ? `${encodeURIComponent(name)}:${encodeURIComponent(password)}@` : '';
   const url = host && `http://${login}${host}:${port ?? (scheme === 'https' ? 443 : 80)}`;
-  return ownProxies(`${scheme}.proxyHost`, [url], scheme);
+  return ownProxies(`${scheme}.proxyHost`, url && URL.canParse(url) ? [url] : [], scheme);
 }

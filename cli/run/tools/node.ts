@@ -11,8 +11,8 @@ export const node: Tool = {
     const { NODE_OPTIONS: own = '', NODE_USE_ENV_PROXY = '1' } = user.environment;
     const preload = `--require ${JSON.stringify(join(__dirname, '../fetch-preload.js'))}`;
     const needsPreload =
-      // From Node 22.21 and 24 on, NODE_USE_ENV_PROXY is enough.
-      !process.allowedNodeEnvironmentFlags.has('--use-env-proxy') &&
+      // The command's Node is most likely this one.
+      parseInt(process.versions.node) < 24 &&
       NODE_USE_ENV_PROXY === '1' &&
       !own.includes(preload) &&
       // Under the permission model Node may not read the file, and would not start.

@@ -59,11 +59,19 @@ export function parseOrigin(text: string): Origin {
   return origin;
 }
 
+/** Escapes the bytes that no request line may hold, as a browser would have. `text` is Latin-1. */
+export function escapeTarget(text: string): string {
+  return text.replace(/[^\x21-\x7e]/g, escapeByte);
+}
+
+function escapeByte(byte: string): string {
+  return `%${byte.charCodeAt(0).toString(16).toUpperCase().padStart(2, '0')}`;
+}
+
 /** The target that a Location or Content-Location names, if it is a usable one. */
 export function resolveTarget(reference: string, base: Target): Target | undefined {
-  const escaped = reference.replace(/[\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase()}`);
   try {
-    return parseTarget(new URL(escaped, base.url).href);
+    return parseTarget(new URL(reference.replace(/[\x80-\xff]/g, escapeByte), base.url).href);
   } catch {
     return undefined;
   }

@@ -10,6 +10,14 @@ import { newTally, perform, steps } from './model-steps';
 const { numRuns } = fc.readConfigureGlobal();
 const LONG = 3_600_000;
 const scenario = fc.record({ site, steps });
+const BLOB = {
+  rule: 'oci',
+  audience: 'members',
+  guard: 'no lifetime',
+  validators: 'both',
+  redirectTerms: '',
+  carrier: { in: 'field', name: 'authorization' },
+};
 const get = (user) => ({ together: [{ do: 'get', user, manner: 'read' }], faults: [] });
 
 /** A proxy that stores nothing, or refuses everything, would satisfy the oracle. */
@@ -42,6 +50,8 @@ test(
     const tally = newTally();
     // Workers are slow to start, so all sites share one proxy, and a counterexample is not shrunk.
     const scenarios = fc.sample(scenario, Math.ceil(numRuns / 3));
+    // So few are drawn that there may be no members who share a file among them.
+    scenarios.push({ site: { ...scenarios[0].site, ...BLOB }, steps: ['ann', 'bob'].map(get) });
     const sites = scenarios.map(({ site }, id) => ({ ...site, id }));
     const stage = await twoWorkers(sites);
     for (const site of sites)
@@ -54,9 +64,8 @@ test(
 );
 
 test('two members cost one download of a blob, on every route', async () => {
-  const blob = { rule: 'oci', audience: 'members', guard: 'no lifetime', validators: 'both' };
   const property = fc.asyncProperty(site, async (drawn) => {
-    const site = { ...drawn, ...blob, redirectTerms: '', carrier: { in: 'field', name: 'authorization' } };
+    const site = { ...drawn, ...BLOB };
     const { origin, tally } = await perform(await oneProcess([site]), site, ['ann', 'bob', 'eve', 'ann'].map(get));
     expect([tally.files, [...origin.downloads.values()]]).toEqual([3, [['ann']]]);
   });

@@ -9,39 +9,20 @@ import { isEveryones } from '../policy/sharing/audience';
 import { typedTarget } from '../http/target';
 import type { Engine } from '../proxy/engine';
 import { HttpError } from './http';
-import type { EntryPage, EntryView, PropertyChanges } from './shapes';
+import type { EntryPage, EntryView, ListQuery, PropertyChanges, PurgeQuery } from './shapes';
 import { propertiesOf, summaryOf, variantViewOf } from './views';
-
-interface ListQuery {
-  prefix?: string;
-  host?: string;
-  tag?: string;
-  q?: string;
-  sort: Sort;
-  limit: number;
-  cursor?: string;
-}
-
-interface PurgeQuery {
-  url?: string;
-  prefix?: string;
-  host?: string;
-  tag?: string;
-  all?: boolean;
-  soft?: boolean;
-}
+import type { Processes } from './processes';
 
 /** What an operator can do with the stored entries. It needs only the store, not a listener. */
 export class Entries {
-  /** `settle` resolves when the store holds everything that clients have finished receiving. */
   constructor(
     private readonly engine: Engine,
-    private readonly settle: () => Promise<void>,
+    private readonly processes: Processes,
   ) {}
 
   async list({ prefix, host, tag, q, sort, limit, cursor }: ListQuery): Promise<EntryPage> {
     const after = cursor ? decodeCursor(cursor, sort) : undefined;
-    await this.settle();
+    await this.processes.settle();
     const query = { prefix, host: host && canonicalHost(host), tag, text: q, sort, limit, after };
     const { listed, next } = await this.engine.cache.store.list(query);
     const now = this.engine.clock();
@@ -69,9 +50,9 @@ export class Entries {
     if (query.all) filters.push({ all: true });
     if (filters.length !== 1)
       throw new HttpError(400, 'Say what to purge with exactly one of url, prefix, host, tag or all=true.');
-    await this.settle();
+    await this.processes.settle();
     const purged = await this.engine.cache.purge(filters[0]!, query.soft ?? false);
-    await this.settle();
+    await this.processes.settle();
     return { purged };
   }
 
@@ -101,7 +82,7 @@ export class Entries {
 
   async find(url: string): Promise<Entry | undefined> {
     const { key } = this.route(url);
-    await this.settle();
+    await this.processes.settle();
     return this.engine.cache.store.load(key);
   }
 

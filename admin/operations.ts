@@ -24,7 +24,7 @@ export class Operations {
     readonly engine: Engine,
     private readonly processes: Processes,
   ) {
-    this.entries = new Entries(engine, () => processes.settle());
+    this.entries = new Entries(engine, processes);
     this.reports = new Reports(engine, processes);
     this.events = new LiveEvents(processes);
   }

@@ -44,10 +44,7 @@ export const pages: readonly Route[] = [
     summary: 'The certificate of the CA that signs for intercepted hosts',
     isPublic: true,
     answer: 'application/x-pem-file',
-    async handle({ operations, response }) {
-      const { certificate } = await operations.engine.config.interception.authority();
-      response.writeHead(200, { 'Content-Type': 'application/x-pem-file' }).end(certificate);
-    },
+    handle: async ({ operations }) => (await operations.engine.config.interception.authority()).certificate,
   }),
   route({
     method: 'GET',
@@ -55,19 +52,17 @@ export const pages: readonly Route[] = [
     summary: 'A proxy auto-configuration file for browsers',
     isPublic: true,
     answer: 'application/x-ns-proxy-autoconfig',
-    handle({ operations, request, response }) {
+    handle({ operations, request }) {
       const { host, port } = operations.engine.dialer.ownListeners.get('proxy')!;
       // A proxy on every interface is where the browser found the admin port.
       const asked = /^(?:([\w.-]+)|\[([\da-f:.]+)\])(?::\d+)?$/i.exec(request.headers.host ?? '');
       if (!asked) throw new HttpError(400, 'The request has no valid Host.');
       const proxy = hostAndPort(host === '0.0.0.0' || host === '::' ? (asked[1] ?? asked[2]!) : host, port);
-      response.writeHead(200, { 'Content-Type': 'application/x-ns-proxy-autoconfig' }).end(
-        `function FindProxyForURL(url, host) {
+      return `function FindProxyForURL(url, host) {
   if (host === "localhost" || host === "127.0.0.1" || host === "::1") return "DIRECT";
   return "PROXY ${proxy}; DIRECT";
 }
-`,
-      );
+`;
     },
   }),
 ];

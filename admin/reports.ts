@@ -18,8 +18,8 @@ export type Overall = Omit<Snapshot, 'counters' | 'gauges'> & Counters & Gauges;
 
 /** The figures of all processes together. */
 export class Reports {
+  readonly samples: HistoryView['samples'] = [];
   private readonly startedAt: number;
-  private readonly samples: HistoryView['samples'] = [];
 
   constructor(
     private readonly engine: Engine,
@@ -38,10 +38,6 @@ export class Reports {
     const timer = setInterval(() => void sample(), SAMPLE_EVERY).unref();
     void sample();
     return () => clearInterval(timer);
-  }
-
-  history(): HistoryView {
-    return { samples: this.samples };
   }
 
   async overall(): Promise<Overall> {

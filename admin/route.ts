@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { z } from 'zod';
+import type { z } from 'zod';
 import type { Operations } from './operations';
 
 export interface Call<Query, Body> {
@@ -24,13 +24,10 @@ export interface Route<Query extends z.ZodObject = z.ZodObject, Body extends z.Z
   readonly body?: Body;
   /** The schema of a JSON answer, or the media type of another. */
   readonly answer: z.ZodType | string;
-  /** Returns the JSON answer, or writes the response itself. */
+  /** Returns the answer as JSON or text, or writes the response itself. */
   handle(call: Call<z.output<Query>, z.output<Body>>): unknown;
 }
 
 export function route<Query extends z.ZodObject, Body extends z.ZodType>(definition: Route<Query, Body>): Route {
   return definition as unknown as Route;
 }
-
-/** A query parameter that is `true` or `false`. */
-export const flag = z.enum(['true', 'false']).transform((text) => text === 'true');

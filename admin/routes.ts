@@ -1,25 +1,14 @@
 import { pipeline } from 'node:stream/promises';
 import { z } from 'zod';
-import { SORTS } from '../cache/store/catalog';
 import { withoutQuery } from '../http/target';
 import { sendJson } from './http';
 import { describeApi } from './openapi';
 import { pages } from './pages';
-import { flag, route, type Route } from './route';
+import { route, type Route } from './route';
 import * as shapes from './shapes';
 
-const url = z.string().describe('The URL, as clients ask for it.');
+const { url } = shapes;
 const headers = z.string().optional().describe('Request fields, as lines of "Name: value".');
-const filters = {
-  prefix: z.string().optional().describe('The literal start of the URL.'),
-  host: z.string().optional().describe('A host, on any port unless one is given.'),
-  tag: z.string().optional(),
-};
-const limit = z
-  .string()
-  .regex(/^(?:[1-9]\d{0,2}|1000)?$/, 'expected a number from 1 to 1000')
-  .optional()
-  .transform((text) => Number(text || 100));
 
 export const routes: readonly Route[] = [
   route({
@@ -44,13 +33,7 @@ export const routes: readonly Route[] = [
     method: 'GET',
     path: '/api/entries',
     summary: 'One page of entries',
-    query: z.strictObject({
-      ...filters,
-      q: z.string().optional().describe('Text that the URL contains, in any letter case.'),
-      sort: z.enum(SORTS).default('url'),
-      limit,
-      cursor: z.string().optional().describe('The `next` of the previous page.'),
-    }),
+    query: shapes.listQuery,
     answer: shapes.pageShape,
     handle: ({ operations, query }) => operations.entries.list(query),
   }),
@@ -58,12 +41,7 @@ export const routes: readonly Route[] = [
     method: 'DELETE',
     path: '/api/entries',
     summary: 'Purge the entries that exactly one filter selects',
-    query: z.strictObject({
-      url: url.optional(),
-      ...filters,
-      all: flag.optional(),
-      soft: flag.optional().describe('Mark them stale instead of removing them.'),
-    }),
+    query: shapes.purgeQuery,
     answer: shapes.purgedShape,
     handle: ({ operations, query }) => operations.entries.purge(query),
   }),
@@ -161,7 +139,7 @@ export const routes: readonly Route[] = [
     path: '/api/history',
     summary: 'The counters every two seconds, for the last quarter of an hour',
     answer: shapes.historyShape,
-    handle: ({ operations }) => operations.reports.history(),
+    handle: ({ operations }) => ({ samples: operations.reports.samples }),
   }),
   route({
     method: 'GET',

@@ -10,6 +10,7 @@ import { guard } from './guard';
 import { HttpError, parseBody, parseQuery, sendJson } from './http';
 import type { Operations } from './operations';
 import { routes } from './routes';
+import type { Settings } from '../config/schema';
 
 const SECURITY_FIELDS = {
   'Cache-Control': 'no-store',
@@ -19,13 +20,7 @@ const SECURITY_FIELDS = {
   'X-Content-Type-Options': 'nosniff',
 };
 
-export function checkAdminSettings({
-  listen: address,
-  token,
-}: {
-  listen: ListenAddress | null;
-  token: string | null;
-}): void {
+export function checkAdminSettings({ listen: address, token }: Settings['admin']): void {
   if (!address || isLoopbackHost(address.host) || token !== null) return;
   throw new ConfigError(`admin.listen: ${address.host} is not a loopback address, so admin.token must be set.`);
 }
@@ -95,7 +90,8 @@ export class AdminServer {
       request,
       response,
     });
-    if (result !== undefined) sendJson(response, 200, result);
+    if (typeof result === 'string') response.writeHead(200, { 'Content-Type': route.answer as string }).end(result);
+    else if (result !== undefined) sendJson(response, 200, result);
   }
 
   private refuse(response: ServerResponse, error: unknown): void {

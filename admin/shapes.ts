@@ -1,10 +1,39 @@
 import { z } from 'zod';
 import { tag } from '../config/values';
+import { SORTS } from '../cache/store/catalog';
 
-// The JSON that the admin API answers with. The types of the code and the OpenAPI description both come from these.
+// What the admin API takes and answers with. The types of the code and the OpenAPI description both come from these.
 
 const time = z.string().describe('ISO 8601');
 const totals = z.object({ requests: z.int(), bytes: z.int() });
+
+export const url = z.string().describe('The URL, as clients ask for it.');
+const flag = z.enum(['true', 'false']).transform((text) => text === 'true');
+const filters = {
+  prefix: z.string().optional().describe('The literal start of the URL.'),
+  host: z.string().optional().describe('A host, on any port unless one is given.'),
+  tag: z.string().optional(),
+};
+const limit = z
+  .string()
+  .regex(/^(?:[1-9]\d{0,2}|1000)?$/, 'expected a number from 1 to 1000')
+  .optional()
+  .transform((text) => Number(text || 100));
+
+export const listQuery = z.strictObject({
+  ...filters,
+  q: z.string().optional().describe('Text that the URL contains, in any letter case.'),
+  sort: z.enum(SORTS).default('url'),
+  limit,
+  cursor: z.string().optional().describe('The `next` of the previous page.'),
+});
+
+export const purgeQuery = z.strictObject({
+  url: url.optional(),
+  ...filters,
+  all: flag.optional(),
+  soft: flag.optional().describe('Mark them stale instead of removing them.'),
+});
 
 export const healthShape = z.object({
   status: z
@@ -143,6 +172,8 @@ export const historyShape = z.object({
 
 export const offlineShape = z.strictObject({ offline: z.boolean() });
 
+export type ListQuery = z.infer<typeof listQuery>;
+export type PurgeQuery = z.infer<typeof purgeQuery>;
 export type PropertyChanges = z.infer<typeof changesShape>;
 export type Step = z.infer<typeof step>;
 export type Explanation = z.infer<typeof explanationShape>;

@@ -62,7 +62,10 @@ export class Cursor implements FlowControl {
   offer(bytes: Buffer, offset: number, inBacklog: boolean): void {
     const waiting = this.queue.length === 0 && !this.paused && !this.busy;
     const from = inBacklog ? (waiting ? this.next : -1) : this.needsFrom;
-    if (offset <= from && from < offset + bytes.length && from < this.end) this.enqueue({ offset, bytes });
+    if (offset <= from && from < offset + bytes.length && from < this.end) {
+      this.queue.push({ offset, bytes });
+      this.queuedBytes += bytes.length;
+    }
     this.pump();
   }
 
@@ -159,11 +162,6 @@ export class Cursor implements FlowControl {
       (error: Error) => this.fail(error),
     );
     return false;
-  }
-
-  private enqueue(piece: Piece): void {
-    this.queue.push(piece);
-    this.queuedBytes += piece.bytes.length;
   }
 
   private close(): boolean {

@@ -13,6 +13,7 @@ import { breakOff, Downstream, splice } from './splice';
 import { sniff } from './tls/sniff';
 import type { Dialer } from './upstream/dialer';
 import type { Transport } from './upstream/transport';
+import { headText } from './listener/socket-responder';
 
 /** On other ports than the web's, how long a client may stay silent before its tunnel is left blind, in milliseconds. */
 const SERVER_FIRST_TIMEOUT = 2000;
@@ -143,9 +144,6 @@ function takeOver(exchange: Exchange, head: ResponseHead): Socket {
   const socket = exchange.incoming.takeSocket!();
   exchange.decide({ result: 'tunnel', reason: head.status === 101 ? 'upgrade' : 'tunnel' });
   exchange.response = head;
-  socket.write(
-    `HTTP/1.1 ${head.status} ${head.statusText}\r\n${exchange.marked(head).fields.toString()}\r\n`,
-    'latin1',
-  );
+  socket.write(`${headText(exchange.marked(head))}\r\n`, 'latin1');
   return socket;
 }

@@ -3,7 +3,7 @@ import { useEffect, useState } from 'preact/hooks';
 import { formatDuration, formatSize } from '../../config/quantities';
 import type { EntryPage, EntrySummary } from '../shapes';
 import { pathWith, useApi } from './api';
-import { Badge, Card, count, Empty, Failure, Table, UrlLink } from './parts';
+import { Badge, Card, count, Failure, Table, UrlLink } from './parts';
 
 const TYPING_PAUSE = 200;
 
@@ -50,22 +50,19 @@ export function Entries({ version }: { version: number }): JSX.Element {
   return (
     <Card title="Entries" aside={tools}>
       <Failure error={error} />
-      {data?.entries.length ? (
-        <Table
-          rows={data.entries}
-          keyOf={({ url }) => url}
-          columns={[
-            ['URL', ({ url }) => <UrlLink url={url} />, 'fill'],
-            ['Type', ({ contentType }) => <span class="type">{contentType}</span>, 'wide muted'],
-            ['State', State],
-            ['Fresh for', ({ fresh, ttl }) => (fresh ? formatDuration(ttl) : ''), 'number wide'],
-            ['Hits', ({ hits }) => count(hits), 'number wide'],
-            ['Size', ({ size }) => formatSize(size), 'number'],
-          ]}
-        />
-      ) : (
-        <Empty>{emptyText(data, q)}</Empty>
-      )}
+      <Table
+        rows={data?.entries ?? []}
+        empty={emptyText(data, q)}
+        keyOf={({ url }) => url}
+        columns={[
+          ['URL', ({ url }) => <UrlLink url={url} />, 'fill'],
+          ['Type', ({ contentType }) => <span class="type">{contentType}</span>, 'wide muted'],
+          ['State', State],
+          ['Fresh for', ({ fresh, ttl }) => (fresh ? formatDuration(ttl) : ''), 'number wide'],
+          ['Hits', ({ hits }) => count(hits), 'number wide'],
+          ['Size', ({ size }) => formatSize(size), 'number'],
+        ]}
+      />
       {(cursors.length > 0 || data?.next) && (
         <footer class="tools">
           <button disabled={cursors.length === 0} onClick={() => setView({ ...view, cursors: cursors.slice(0, -1) })}>

@@ -3,7 +3,7 @@ import { formatSize } from '../../config/quantities';
 import type { HistoryView, StatsView, TotalsView } from '../shapes';
 import { useApi } from './api';
 import { Chart } from './chart';
-import { Bar, Card, count, Empty, percent, Table, UrlLink } from './parts';
+import { Bar, Card, count, percent, Table, UrlLink } from './parts';
 import { Setup } from './setup';
 
 const ROWS = 8;
@@ -108,28 +108,25 @@ function Charts(): JSX.Element {
 function Costs({ costs }: Pick<TotalsView, 'costs'>): JSX.Element {
   return (
     <Card title="What costs you most">
-      {costs.length === 0 ? (
-        <Empty>Traffic that could not be cached shows up here, with the reason.</Empty>
-      ) : (
-        <Table
-          rows={costs.slice(0, ROWS)}
-          keyOf={({ host, reason }) => `${reason} ${host}`}
-          columns={[
-            [
-              'Largest example, and why',
-              ({ example, why }) => (
-                <>
-                  <UrlLink url={example} />
-                  <small>{why}</small>
-                </>
-              ),
-              'fill',
-            ],
-            ['Requests', ({ requests }) => count(requests), 'number wide'],
-            ['Bytes', ({ bytes }) => formatSize(bytes), 'number'],
-          ]}
-        />
-      )}
+      <Table
+        empty="Traffic that could not be cached shows up here, with the reason."
+        rows={costs.slice(0, ROWS)}
+        keyOf={({ host, reason }) => `${reason} ${host}`}
+        columns={[
+          [
+            'Largest example, and why',
+            ({ example, why }) => (
+              <>
+                <UrlLink url={example} />
+                <small>{why}</small>
+              </>
+            ),
+            'fill',
+          ],
+          ['Requests', ({ requests }) => count(requests), 'number wide'],
+          ['Bytes', ({ bytes }) => formatSize(bytes), 'number'],
+        ]}
+      />
     </Card>
   );
 }
@@ -137,27 +134,24 @@ function Costs({ costs }: Pick<TotalsView, 'costs'>): JSX.Element {
 function Hosts({ hosts }: Pick<TotalsView, 'hosts'>): JSX.Element {
   return (
     <Card title="Hosts">
-      {hosts.length === 0 ? (
-        <Empty>No traffic yet.</Empty>
-      ) : (
-        <Table
-          rows={hosts.slice(0, ROWS)}
-          keyOf={({ host }) => host}
-          columns={[
-            ['Host', ({ host }) => <span class="url">{host}</span>, 'fill'],
-            [
-              'Saved',
-              ({ bytes, bytesSaved }) => (
-                <Bar
-                  spans={bytesSaved ? [[0, bytesSaved / bytes]] : []}
-                  label={`${percent(bytes && bytesSaved / bytes)} of bytes saved`}
-                />
-              ),
-            ],
-            ['Bytes', ({ bytes }) => formatSize(bytes), 'number'],
-          ]}
-        />
-      )}
+      <Table
+        empty="No traffic yet."
+        rows={hosts.slice(0, ROWS)}
+        keyOf={({ host }) => host}
+        columns={[
+          ['Host', ({ host }) => <span class="url">{host}</span>, 'fill'],
+          [
+            'Saved',
+            ({ bytes, bytesSaved }) => (
+              <Bar
+                spans={bytesSaved ? [[0, bytesSaved / bytes]] : []}
+                label={`${percent(bytes && bytesSaved / bytes)} of bytes saved`}
+              />
+            ),
+          ],
+          ['Bytes', ({ bytes }) => formatSize(bytes), 'number'],
+        ]}
+      />
     </Card>
   );
 }

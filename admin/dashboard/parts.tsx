@@ -58,15 +58,15 @@ export function UrlLink({ url }: { url: string }): JSX.Element {
 /** A column is right-aligned with `number`, and left out on narrow screens with `wide`. */
 type Column<Row> = readonly [title: string, cell: (row: Row) => ComponentChildren, classes?: string];
 
-export function Table<Row>({
-  columns,
-  rows,
-  keyOf,
-}: {
-  columns: readonly Column<Row>[];
-  rows: readonly Row[];
-  keyOf: (row: Row) => string | number;
-}): JSX.Element {
+interface TableProps<Row> {
+  readonly columns: readonly Column<Row>[];
+  readonly rows: readonly Row[];
+  readonly empty: ComponentChildren;
+  keyOf(row: Row): string | number;
+}
+
+export function Table<Row>({ columns, rows, empty, keyOf }: TableProps<Row>): JSX.Element {
+  if (rows.length === 0) return <Empty>{empty}</Empty>;
   return (
     <table>
       <thead>

@@ -2,7 +2,7 @@ import type { JSX } from 'preact';
 import { useEffect, useState } from 'preact/hooks';
 import { formatSize } from '../../config/quantities';
 import type { TrafficEvent } from '../../proxy/activity/event';
-import { Badge, Card, Empty, Table, UrlLink } from './parts';
+import { Badge, Card, Table, UrlLink } from './parts';
 
 const ROWS = 200;
 const REDRAW_EVERY = 200;
@@ -45,23 +45,20 @@ export function Traffic(): JSX.Element {
       title="Live traffic"
       aside={<button onClick={() => setPaused(!isPaused)}>{isPaused ? 'Resume' : 'Pause'}</button>}
     >
-      {rows.length === 0 ? (
-        <Empty>{isListening ? 'Listening. Requests appear here as they finish.' : 'Connecting…'}</Empty>
-      ) : (
-        <Table
-          rows={rows}
-          keyOf={({ id }) => id}
-          columns={[
-            ['Time', ({ time }) => time, 'wide muted'],
-            ['Result', ({ result }) => <Badge label={result} />],
-            ['Request', ({ method, status }) => `${method} ${status || '–'}`, 'wide'],
-            ['URL', ({ url, method }) => <UrlLink url={method === 'CONNECT' ? `https://${url}/` : url} />, 'fill'],
-            ['Reason', ({ notStored, reason }) => notStored ?? reason, 'wide muted'],
-            ['Size', ({ bytes }) => formatSize(bytes), 'number'],
-            ['Took', ({ ms }) => `${ms} ms`, 'number wide'],
-          ]}
-        />
-      )}
+      <Table
+        empty={isListening ? 'Listening. Requests appear here as they finish.' : 'Connecting…'}
+        rows={rows}
+        keyOf={({ id }) => id}
+        columns={[
+          ['Time', ({ time }) => time, 'wide muted'],
+          ['Result', ({ result }) => <Badge label={result} />],
+          ['Request', ({ method, status }) => `${method} ${status || '–'}`, 'wide'],
+          ['URL', ({ url, method }) => <UrlLink url={method === 'CONNECT' ? `https://${url}/` : url} />, 'fill'],
+          ['Reason', ({ notStored, reason }) => notStored ?? reason, 'wide muted'],
+          ['Size', ({ bytes }) => formatSize(bytes), 'number'],
+          ['Took', ({ ms }) => `${ms} ms`, 'number wide'],
+        ]}
+      />
     </Card>
   );
 }

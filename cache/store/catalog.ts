@@ -49,17 +49,13 @@ export async function listEntries(sql: Connection, query: Query): Promise<{ list
          WHERE ${clauses.map(([text]) => text).join(' AND ') || 'true'} ORDER BY ${order} LIMIT ? OFFSET ?`,
       [...clauses.flatMap(([, ...parameters]) => parameters), limit, offset],
     );
-  const beyond = ([value, id]: Position): Clause => {
-    if (column === 'url' || column === 'id') return [`${column} ${column === 'url' ? '>' : '<'} ?`, value];
-    return [`(${column}, id) < (?, ?)`, value, id];
-  };
 
   const clauses = filtersOf(query).map(clauseFor);
-  if (query.after) clauses.push(beyond(query.after));
+  if (query.after) clauses.push(beyond(column, query.after, true));
   let horizon: Row | undefined;
   if (query.text) {
     [horizon] = await select(clauses, 1, ROWS_PER_SEARCH);
-    if (horizon) clauses.push(upTo(column, horizon));
+    if (horizon) clauses.push(beyond(column, [horizon.value, horizon.id], false));
     clauses.push(['instr(lower(url), ?) > 0', query.text.toLowerCase()]);
   }
   const found = await select(clauses, query.limit + 1, 0);
@@ -96,9 +92,11 @@ export async function matchingKeys(
   return rows.map(({ url }) => url);
 }
 
-function upTo(column: string, { value, id }: Row): Clause {
-  if (column === 'url' || column === 'id') return [`${column} ${column === 'url' ? '<=' : '>='} ?`, value];
-  return [`(${column}, id) >= (?, ?)`, value, id];
+/** The rows that come after a position in the listing, or those that do not. */
+function beyond(column: string, [value, id]: Position, isAfter: boolean): Clause {
+  if (column === 'url') return [`url ${isAfter ? '>' : '<='} ?`, value];
+  const operator = isAfter ? '<' : '>=';
+  return column === 'id' ? [`id ${operator} ?`, value] : [`(${column}, id) ${operator} (?, ?)`, value, id];
 }
 
 function filtersOf({ prefix, host, tag }: Query): EntryFilter[] {

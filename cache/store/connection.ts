@@ -25,17 +25,17 @@ export class Connection {
    * Runs tasks one after another. Two statements at once on one connection would make the binding wait for a lock
    * on the main thread, and would mix transactions.
    */
-  run<Result>(task: () => Promise<Result>): Promise<Result> {
-    const result = this.queue.then(task);
+  run<Result>(task: (sql: Connection) => Promise<Result>): Promise<Result> {
+    const result = this.queue.then(() => task(this));
     this.queue = result.catch(() => {});
     return result;
   }
 
-  transaction<Result>(task: () => Promise<Result>): Promise<Result> {
+  transaction<Result>(task: (sql: Connection) => Promise<Result>): Promise<Result> {
     return this.run(async () => {
       await this.all('BEGIN IMMEDIATE');
       try {
-        const result = await task();
+        const result = await task(this);
         await this.all('COMMIT');
         return result;
       } catch (error) {

@@ -8,13 +8,11 @@ const FORMAT_VERSION = 1;
 /** The directory holds a store that this version must not touch. */
 export class UnknownFormat extends Error {}
 
-export interface StoreDirectory {
-  readonly database: string;
-  readonly bodies: string;
-}
+export const databasePath = (root: string): string => join(root, 'index.sqlite');
+export const bodiesPath = (root: string): string => join(root, 'bodies');
 
 /** Creates the directory, or checks the format of the store in it before anything there is opened. */
-export async function prepareDirectory(root: string): Promise<StoreDirectory> {
+export async function prepareDirectory(root: string): Promise<void> {
   await mkdir(root, { recursive: true, mode: 0o700 });
   const format = await readFormat(join(root, 'format'));
   if (format !== String(FORMAT_VERSION)) {
@@ -26,9 +24,7 @@ export async function prepareDirectory(root: string): Promise<StoreDirectory> {
         'It was left untouched. Upgrade ngcache or choose another cache.dir.',
     );
   }
-  const bodies = join(root, 'bodies');
-  await mkdir(bodies, { recursive: true, mode: 0o700 });
-  return { database: join(root, 'index.sqlite'), bodies };
+  await mkdir(bodiesPath(root), { recursive: true, mode: 0o700 });
 }
 
 async function readFormat(path: string): Promise<string> {

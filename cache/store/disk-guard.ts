@@ -1,9 +1,8 @@
-import { join } from 'node:path';
 import type { Logger } from 'pino';
 import { messageOf } from '../../http/problem';
 import type { Change } from './change-feed';
 import { isCorrupt, setAside } from './database';
-import { prepareDirectory, UnknownFormat } from './directory';
+import { databasePath, prepareDirectory, UnknownFormat } from './directory';
 import { DiskTier } from './disk-tier';
 
 /** How long the disk is left alone after a failure, in milliseconds. */
@@ -21,11 +20,12 @@ interface DiskListener {
 
 /** Keeps the disk tier open through its failures: logs them, backs off, reopens, and sets a ruined database aside. */
 export class DiskGuard {
+  /** Why the store is failing, until a write succeeds again. */
+  failure: string | undefined;
   private tier: DiskTier | undefined;
   private reopening: Promise<void> | undefined;
   private retryAt = 0;
   private loggedAt = -Infinity;
-  private lastFailure: string | undefined;
   private closed = false;
 
   constructor(
@@ -35,11 +35,6 @@ export class DiskGuard {
     private readonly listener: DiskListener,
   ) {}
 
-  /** Why the store is failing, until a write succeeds again. */
-  get failure(): string | undefined {
-    return this.lastFailure;
-  }
-
   /** Whether it is worth giving the store something new. */
   get accepts(): boolean {
     return this.tier !== undefined && (this.retryAt === 0 || performance.now() >= this.retryAt);
@@ -48,9 +43,9 @@ export class DiskGuard {
   /** Throws only for a store of an unknown format. Any other failure leaves the proxy running without a store. */
   async open(): Promise<void> {
     try {
-      const directory = await prepareDirectory(this.root);
+      await prepareDirectory(this.root);
       const open = (): Promise<DiskTier> =>
-        DiskTier.open(directory, this.maxSize, (change) => this.listener.changed(change));
+        DiskTier.open(this.root, this.maxSize, (change) => this.listener.changed(change));
       this.tier = await open().catch(async (error) => {
         if (!isCorrupt(error)) throw error;
         await this.setAside(error);
@@ -66,7 +61,7 @@ export class DiskGuard {
   /** Runs an operation and notes its failure, which it passes on. */
   async use<Result>(operation: (tier: DiskTier) => Promise<Result>): Promise<Result> {
     const { tier } = this;
-    if (!tier) throw new StoreUnavailable(`The store is unavailable: ${this.lastFailure ?? 'it is not open'}`);
+    if (!tier) throw new StoreUnavailable(`The store is unavailable: ${this.failure ?? 'it is not open'}`);
     try {
       return await operation(tier);
     } catch (error) {
@@ -86,17 +81,17 @@ export class DiskGuard {
   failed(error: unknown): void {
     const now = performance.now();
     this.retryAt = now + BACK_OFF;
-    if (this.lastFailure === undefined || now - this.loggedAt > LOG_EVERY) {
+    if (this.failure === undefined || now - this.loggedAt > LOG_EVERY) {
       this.loggedAt = now;
       this.log.error({ cause: messageOf(error), dir: this.root }, 'The store is failing; requests go to their origins');
     }
-    this.lastFailure = messageOf(error);
+    this.failure = messageOf(error);
   }
 
   recovered(): void {
-    if (this.lastFailure === undefined || !this.tier) return;
+    if (this.failure === undefined || !this.tier) return;
     this.log.info({ dir: this.root }, 'The store works again');
-    this.lastFailure = undefined;
+    this.failure = undefined;
     this.retryAt = 0;
   }
 
@@ -125,7 +120,7 @@ export class DiskGuard {
   }
 
   private async setAside(corruption: unknown): Promise<void> {
-    const movedTo = await setAside(join(this.root, 'index.sqlite'));
+    const movedTo = await setAside(databasePath(this.root));
     this.log.error(
       { cause: messageOf(corruption), movedTo },
       'The database is ruined. It was set aside; the cache starts empty',

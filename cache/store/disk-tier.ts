@@ -3,13 +3,14 @@ import { BodyFile } from './body-file';
 import { listEntries, matchingKeys, type Query } from './catalog';
 import { type Change, ChangeFeed } from './change-feed';
 import { Database } from './database';
-import type { StoreDirectory } from './directory';
+import { bodiesPath, databasePath } from './directory';
 import { chooseVictims, readUsage, type Usage } from './eviction';
 import type { HitTally } from './hit-tally';
 import { findOrphans, unlisted } from './orphans';
 import { readEntries } from './read-entries';
 import { type Rewrite, writeEntries } from './write-entries';
 import type { Batch } from './write-queue';
+import type { Connection } from './connection';
 
 const KEYS_PER_PURGE = 500;
 const LARGEST_LOG = 32 * 1024 * 1024;
@@ -22,10 +23,10 @@ export class DiskTier {
     private readonly bodies: string,
   ) {}
 
-  static async open(directory: StoreDirectory, maxSize: number, onChange: (change: Change) => void): Promise<DiskTier> {
-    const database = await Database.open(directory.database, logSize(maxSize));
+  static async open(root: string, maxSize: number, onChange: (change: Change) => void): Promise<DiskTier> {
+    const database = await Database.open(databasePath(root), logSize(maxSize));
     try {
-      return new DiskTier(database, await ChangeFeed.join(database.writer, onChange), directory.bodies);
+      return new DiskTier(database, await ChangeFeed.join(database.writer, onChange), bodiesPath(root));
     } catch (error) {
       await database.close();
       throw error;
@@ -33,30 +34,27 @@ export class DiskTier {
   }
 
   read(keys: readonly string[]): Promise<(Entry | undefined)[]> {
-    const { reader } = this.database;
-    return reader.run(() => readEntries(reader, keys));
+    return this.database.reader.run((sql) => readEntries(sql, keys));
   }
 
   list(query: Query): ReturnType<typeof listEntries> {
-    const { browser } = this.database;
-    return browser.run(() => listEntries(browser, query));
+    return this.database.browser.run((sql) => listEntries(sql, query));
   }
 
   usage(): Promise<Usage> {
-    const { browser } = this.database;
-    return browser.run(() => readUsage(browser));
+    return this.database.browser.run((sql) => readUsage(sql));
   }
 
   async checkIntegrity(): Promise<string[]> {
-    const { browser } = this.database;
-    const rows = await browser.run(() => browser.all<{ integrity_check: string }>('PRAGMA integrity_check'));
+    const rows = await this.database.browser.run((sql) =>
+      sql.all<{ integrity_check: string }>('PRAGMA integrity_check'),
+    );
     return rows.map((row) => row.integrity_check).filter((text) => text !== 'ok');
   }
 
   /** Applies what other processes have changed. */
   catchUp(): Promise<void> {
-    const { reader } = this.database;
-    return reader.run(() => this.feed.catchUp(reader));
+    return this.database.reader.run((sql) => this.feed.catchUp(sql));
   }
 
   /**
@@ -64,8 +62,7 @@ export class DiskTier {
    * that it cannot bring back what they removed.
    */
   commit(take: () => Omit<Batch, 'restore'>): Promise<{ rewrites: readonly Rewrite[]; usage: Usage }> {
-    const { writer } = this.database;
-    return this.freeingFiles(async () => {
+    return this.freeingFiles(async (writer) => {
       await this.feed.catchUp(writer);
       const { edits, purged } = take();
       const written = await writeEntries(writer, edits);
@@ -77,11 +74,9 @@ export class DiskTier {
 
   /** Edits every entry that the filter matches, in short transactions so that other writes get their turn. */
   async editMatching(filter: EntryFilter, edit: Edit, onBatch: (keys: string[]) => void): Promise<number> {
-    const { browser } = this.database;
     let count = 0;
     for (let after = ''; ;) {
-      const from = after;
-      const keys = await browser.run(() => matchingKeys(browser, filter, from, KEYS_PER_PURGE));
+      const keys = await this.database.browser.run((sql) => matchingKeys(sql, filter, after, KEYS_PER_PURGE));
       if (keys.length === 0) break;
       await this.commit(() => ({ edits: new Map(keys.map((key) => [key, edit])), purged: [] }));
       onBatch(keys);
@@ -97,8 +92,7 @@ export class DiskTier {
     limit: number,
     isSpared: (key: string) => boolean,
   ): Promise<{ victims: string[]; wrapped: boolean; usage: Usage }> {
-    const { writer } = this.database;
-    return this.freeingFiles(async () => {
+    return this.freeingFiles(async (writer) => {
       const usage = await readUsage(writer);
       if (usage.bytes <= limit) return { victims: [], wrapped: false, usage, freedFiles: [] };
       const round = await chooseVictims(writer, usage.bytes - limit, isSpared);
@@ -127,14 +121,12 @@ export class DiskTier {
   }
 
   writeHits(hits: HitTally): Promise<void> {
-    const { writer } = this.database;
-    return writer.transaction(() => hits.write(writer));
+    return this.database.writer.transaction((sql) => hits.write(sql));
   }
 
   /** Keeps new downloads from being pointed at a damaged file. */
   async dropDigest(id: string): Promise<void> {
-    const { writer } = this.database;
-    await writer.run(() => writer.all('UPDATE files SET sha256 = NULL WHERE id = ?', [id]));
+    await this.database.writer.run((sql) => sql.all('UPDATE files SET sha256 = NULL WHERE id = ?', [id]));
   }
 
   findOrphans(): Promise<string[]> {
@@ -155,7 +147,7 @@ export class DiskTier {
   }
 
   private async freeingFiles<Result extends { freedFiles: readonly string[] }>(
-    task: () => Promise<Result>,
+    task: (writer: Connection) => Promise<Result>,
   ): Promise<Result> {
     const result = await this.database.writer.transaction(task);
     // A file that cannot be deleted now is an orphan, which the next sweep finds.

@@ -14,18 +14,14 @@ interface Slot {
 
 /** Entries in memory, bounded in bytes and evicted by SIEVE. */
 export class MemoryTier {
+  bytes = 0;
   private readonly slots = new Map<string, Slot>();
   /** A Map's iterator sees later insertions, which makes it SIEVE's hand. */
   private hand: Iterator<Slot> | undefined;
   private writesSinceEviction = 0;
-  private total = 0;
   private readonly recentlyOffered = new Uint32Array(65_536);
 
   constructor(private readonly capacity: () => number) {}
-
-  get bytes(): number {
-    return this.total;
-  }
 
   get size(): number {
     return this.slots.size;
@@ -46,26 +42,26 @@ export class MemoryTier {
     const weight = weigh(entry);
     if (weight > this.capacity() / 2) return this.delete(entry.key);
     const slot = this.slots.get(entry.key);
-    this.total += weight - (slot?.weight ?? 0);
+    this.bytes += weight - (slot?.weight ?? 0);
     if (slot) Object.assign(slot, { entry, weight });
     else this.slots.set(entry.key, { entry, weight, visited: false });
     // An iterator that rests keeps every table that the map has outgrown alive.
     if (++this.writesSinceEviction > this.slots.size) this.hand = undefined;
-    while (this.total > this.capacity()) this.evictOne();
+    while (this.bytes > this.capacity()) this.evictOne();
   }
 
   /** Takes an entry from disk if there is room, or if it was offered a moment ago too. Churn costs more than it saves. */
   offer(entry: Entry): void {
     const hash = crc32(entry.key);
     const place = hash % Math.min(this.recentlyOffered.length, 256 + (this.slots.size >> 3));
-    if (this.total < 0.95 * this.capacity() || this.recentlyOffered[place] === hash) this.set(entry);
+    if (this.bytes < 0.95 * this.capacity() || this.recentlyOffered[place] === hash) this.set(entry);
     else this.recentlyOffered[place] = hash;
   }
 
   delete(key: string): void {
     const slot = this.slots.get(key);
     if (!slot) return;
-    this.total -= slot.weight;
+    this.bytes -= slot.weight;
     this.slots.delete(key);
   }
 

@@ -1,4 +1,3 @@
-import { join } from 'node:path';
 import type { Logger } from 'pino';
 import type { CacheSettings } from '../contract';
 import {
@@ -26,6 +25,7 @@ import { MemoryTier } from './memory-tier';
 import { Maintenance } from './maintenance';
 import type { Rewrite } from './write-entries';
 import { type Batch, WriteQueue } from './write-queue';
+import { bodiesPath } from './directory';
 
 /** How long an edit may wait for others to share its transaction, in milliseconds. */
 const WRITE_DELAY = 50;
@@ -61,7 +61,7 @@ export class Store {
     log: Logger,
   ) {
     const { dir, maxSize } = settings();
-    this.bodies = join(dir, 'bodies');
+    this.bodies = bodiesPath(dir);
     this.memory = new MemoryTier(() => settings().memorySize);
     this.disk = new DiskGuard(dir, maxSize, log, {
       changed: (change) => this.apply(change),

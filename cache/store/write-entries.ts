@@ -29,8 +29,9 @@ export async function writeEntries(sql: Connection, edits: ReadonlyMap<string, E
   }
   await writeRecords(sql, rewrites);
   await writeTags(sql, rewrites);
-  await writeBlobs(sql, rewrites);
-  return { rewrites, freedFiles: await writeFiles(sql, rewrites) };
+  const after = rewrites.map((rewrite) => rewrite.after);
+  await writeBlobs(sql, variantsAt('row', stored), variantsAt('row', after));
+  return { rewrites, freedFiles: await writeFiles(sql, variantsAt('file', stored), variantsAt('file', after)) };
 }
 
 /** Points each newly completed body at an existing file with the same content, if there is one. */
@@ -80,23 +81,23 @@ function hasTags(entry: Entry | undefined): boolean {
   );
 }
 
-async function writeBlobs(sql: Connection, rewrites: readonly Rewrite[]): Promise<void> {
-  const before = new Set(variantsIn(rewrites, 'before', 'row').map(({ record }) => record.body.id));
+async function writeBlobs(sql: Connection, before: Variant[], after: Variant[]): Promise<void> {
+  const unused = new Set(before.map(({ record }) => record.body.id));
   const added: Parameter[][] = [];
-  for (const { record, bytes } of variantsIn(rewrites, 'after', 'row')) {
-    if (!before.delete(record.body.id) && bytes?.length) added.push([record.body.id, bytes]);
+  for (const { record, bytes } of after) {
+    if (!unused.delete(record.body.id) && bytes?.length) added.push([record.body.id, bytes]);
   }
-  await sql.among('DELETE FROM blobs WHERE id IN (?)', [...before]);
+  await sql.among('DELETE FROM blobs WHERE id IN (?)', [...unused]);
   await sql.withRows('INSERT OR REPLACE INTO blobs VALUES ?', added);
 }
 
-async function writeFiles(sql: Connection, rewrites: readonly Rewrite[]): Promise<string[]> {
+async function writeFiles(sql: Connection, before: Variant[], after: Variant[]): Promise<string[]> {
   const files = new Map<string, { body: BodyRecord; refs: number; isNewContent: boolean }>();
-  for (const { record } of variantsIn(rewrites, 'before', 'file')) {
+  for (const { record } of before) {
     const refs = (files.get(record.body.id)?.refs ?? 0) - 1;
     files.set(record.body.id, { body: record.body, refs, isNewContent: false });
   }
-  for (const { record } of variantsIn(rewrites, 'after', 'file')) {
+  for (const { record } of after) {
     const known = files.get(record.body.id);
     // A file that was found damaged has lost its digest in the table, and must not get it back from a record.
     const isNewContent = known?.isNewContent === true || known?.body.sha256 === undefined;
@@ -116,11 +117,4 @@ async function writeFiles(sql: Connection, rewrites: readonly Rewrite[]): Promis
     ...files.keys(),
   ]);
   return freed.map(({ id }) => id);
-}
-
-function variantsIn(rewrites: readonly Rewrite[], side: 'before' | 'after', place: BodyRecord['place']): Variant[] {
-  return variantsAt(
-    place,
-    rewrites.map((rewrite) => rewrite[side]),
-  );
 }

@@ -17,6 +17,7 @@ import { NodeParser } from './node-parser';
 /** The proxy's listener: accepts connections, keeps them within the limits, and lets them finish at shutdown. */
 export class Listener implements ConnectionHost {
   isDraining = false;
+  connectionCount = 0;
   readonly pipeline: Pipeline;
   readonly clock: Clock;
   private readonly server = createServer({ allowHalfOpen: true, noDelay: true }, (socket) => this.accept(socket));
@@ -25,7 +26,6 @@ export class Listener implements ConnectionHost {
   private readonly sessions = new Set<ServerHttp2Session>();
   private readonly perClient = new Map<string, number>();
   private readonly ticker: NodeJS.Timeout;
-  private accepted = 0;
   private onEmpty: (() => void) | undefined;
 
   constructor(private readonly engine: Engine) {
@@ -40,10 +40,6 @@ export class Listener implements ConnectionHost {
       () => this.connections.forEach((connection) => connection.tick(interval)),
       interval,
     ).unref();
-  }
-
-  get connectionCount(): number {
-    return this.accepted;
   }
 
   async listen(): Promise<ListenAddress> {
@@ -84,13 +80,13 @@ export class Listener implements ConnectionHost {
       const total = (this.perClient.get(address) ?? 0) + change;
       if (total > 0) this.perClient.set(address, total);
       else this.perClient.delete(address);
-      this.accepted += change;
+      this.connectionCount += change;
       return total;
     };
     const isGreedy = count(1) > limits.connectionsPerClient;
     socket.once('close', () => count(-1));
     const connection = this.serve(socket, { address });
-    if (isGreedy || this.accepted > limits.connections) {
+    if (isGreedy || this.connectionCount > limits.connections) {
       const limit = isGreedy ? 'limits.connectionsPerClient' : 'limits.connections';
       connection.refuse(
         new Problem('connection_limit_reached', `The proxy is at ${limit}.`, { fields: { 'Retry-After': '1' } }),

@@ -5,6 +5,7 @@ import type { Problem } from '../../http/problem';
 import { hasContent, type ResponseHead } from '../../policy/caching/response';
 import { endsConnection, type Responder, type ResponderListener } from '../contract';
 import { breakOff } from '../splice';
+import { headText } from './socket-responder';
 
 const NO_BYTES = Buffer.alloc(0);
 
@@ -25,11 +26,11 @@ export class NodeResponder implements Responder {
     response.on('drain', () => this.listener?.drained());
   }
 
-  interim({ status, statusText, fields }: ResponseHead): void {
-    if (status === 100) return this.request.headers.expect ? this.response.writeContinue() : undefined;
+  interim(head: ResponseHead): void {
+    if (head.status === 100) return this.request.headers.expect ? this.response.writeContinue() : undefined;
     // Node's own methods cover only 102 and a 103 of their own making. An interim response may be dropped, and is
     // while an earlier response still has the socket.
-    this.response.socket?.write(`HTTP/1.1 ${status} ${statusText}\r\n${fields.toString()}\r\n`, 'latin1');
+    this.response.socket?.write(`${headText(head)}\r\n`, 'latin1');
   }
 
   head({ status, statusText, fields }: ResponseHead, _: Decision, problem: Problem | undefined): void {

@@ -133,7 +133,7 @@ export class SocketResponder implements Responder {
   }
 }
 
-function headText({ status, statusText, fields }: ResponseHead): string {
+export function headText({ status, statusText, fields }: ResponseHead): string {
   return `HTTP/1.1 ${status} ${statusText}\r\n${fields.toString()}`;
 }
 

@@ -1,7 +1,7 @@
 import type { CacheRequest, Reply } from '../../cache/contract';
 import { savedBytes } from '../../policy/decision';
 import { RequestHead } from '../../policy/caching/request';
-import { parseTarget, type Target } from '../../http/target';
+import { resolveTarget, type Target } from '../../http/target';
 import type { Engine } from '../engine';
 import { dispatch } from '../dispatch';
 import { Outcomes } from './outcomes';
@@ -53,7 +53,7 @@ export class Prefetcher {
   }
 
   private consider(page: CacheRequest, url: URL, kind: AssetKind, budget: Budget): void {
-    const target = budget.count > 0 ? targetOf(url) : undefined;
+    const target = budget.count > 0 ? resolveTarget(url.href, page.target) : undefined;
     if (!target || this.queue.length >= MOST_QUEUED) return;
     const { config, clock } = this.engine;
     // A browser fetches what is not intercepted through a blind tunnel, where a stored copy is of no use to it.
@@ -109,13 +109,5 @@ export class Prefetcher {
     } catch {
       outcomes.settle(key, 'wasted');
     }
-  }
-}
-
-function targetOf(url: URL): Target | undefined {
-  try {
-    return parseTarget(url.href);
-  } catch {
-    return undefined;
   }
 }

@@ -29,11 +29,7 @@ export class Authority {
   ) {}
 
   /** Reads the operator's own CA, or the installation's, which is made on first use. */
-  static async load({
-    caDir,
-    caCert,
-    caKey,
-  }: Pick<Settings['https'], 'caDir' | 'caCert' | 'caKey'>): Promise<Authority> {
+  static async load({ caDir, caCert, caKey }: Settings['https']): Promise<Authority> {
     const [certificatePath, keyPath] =
       caCert && caKey ? [caCert, caKey] : await generated(caDir ?? userDirectory('data'));
     const chain = certificatesIn(await readTextFile(certificatePath));

@@ -31,15 +31,7 @@ export async function authorityCertificate(key: KeyObject, now: number): Promise
     new x509.BasicConstraintsExtension(true, 0, true),
     new x509.KeyUsagesExtension(keyCertSign | cRLSign, true),
   ];
-  return sign({
-    subject: name,
-    issuer: name,
-    key,
-    issuerKey: key,
-    from: now - BACKDATING,
-    until: now + AUTHORITY_LIFETIME,
-    extensions,
-  });
+  return sign({ subject: name, issuer: name, key, issuerKey: key, now, until: now + AUTHORITY_LIFETIME, extensions });
 }
 
 /** A server certificate with all that strict verifiers ask for (RFC 5280 §4.2.1), in PEM form. */
@@ -59,7 +51,7 @@ export async function leafCertificate(
     issuer: issuer.subjectName,
     key,
     issuerKey,
-    from: now - BACKDATING,
+    now,
     until: Math.min(now + LEAF_LIFETIME, issuer.notAfter.getTime()),
     extensions: [
       new x509.BasicConstraintsExtension(false, undefined, true),
@@ -76,12 +68,12 @@ interface Draft {
   readonly issuer: string | x509.Name;
   readonly key: KeyObject;
   readonly issuerKey: KeyObject;
-  readonly from: number;
+  readonly now: number;
   readonly until: number;
   readonly extensions: x509.Extension[];
 }
 
-async function sign({ subject, issuer, key, issuerKey, from, until, extensions }: Draft): Promise<string> {
+async function sign({ subject, issuer, key, issuerKey, now, until, extensions }: Draft): Promise<string> {
   const [namedCurve, hash = 'SHA-256'] = CURVES[issuerKey.asymmetricKeyDetails?.namedCurve ?? ''] ?? [];
   const algorithm = namedCurve ? { name: 'ECDSA', namedCurve, hash } : { name: 'RSASSA-PKCS1-v1_5', hash };
   const pkcs8 = issuerKey.export({ type: 'pkcs8', format: 'der' });
@@ -91,7 +83,7 @@ async function sign({ subject, issuer, key, issuerKey, from, until, extensions }
       serialNumber: `4${randomBytes(16).toString('hex').slice(1)}`,
       subject,
       issuer,
-      notBefore: new Date(from),
+      notBefore: new Date(now - BACKDATING),
       notAfter: new Date(until),
       publicKey: publicKeyOf(key),
       signingKey: await webcrypto.subtle.importKey('pkcs8', pkcs8, algorithm, false, ['sign']),

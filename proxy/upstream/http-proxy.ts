@@ -23,10 +23,12 @@ interface RelayOptions {
 
 type AgentOptions = { relay: RelayOptions };
 
+/** Where each of the relay's connections leads. */
+export const originAddresses = new WeakMap<Socket, string>();
+
 /** Node's keep-alive agent, with connections from the dialer. */
 class DialingAgent extends Agent {
   declare addRequest: (request: ClientRequest, options: object) => void;
-  readonly addresses = new WeakMap<Socket, string>();
 
   override getName(options?: object): string {
     return (options as AgentOptions).relay.poolName ?? 'single';
@@ -35,7 +37,7 @@ class DialingAgent extends Agent {
   override createConnection(options: object, done?: (error: Error | null, socket: Socket) => void): undefined {
     (options as AgentOptions).relay.dial().then(
       ({ socket, address }) => {
-        this.addresses.set(socket, address);
+        originAddresses.set(socket, address);
         done!(null, socket);
       },
       (error: Error) => done!(error, undefined as never),
@@ -53,10 +55,6 @@ export class HttpProxyRelay {
   private proxy: HttpProxy | undefined;
   private readonly pooling = new DialingAgent({ keepAlive: true, timeout: IDLE_TIME });
   private readonly single = new DialingAgent({ keepAlive: false });
-
-  addressOf(socket: Socket): string {
-    return this.pooling.addresses.get(socket) ?? this.single.addresses.get(socket) ?? '';
-  }
 
   open(relay: RelayOptions): ClientRequest {
     const { request, path, lines } = relay.outgoing;

@@ -10,7 +10,7 @@ import type { ResponseHead } from '../../policy/caching/response';
 import type { Settings } from '../../config/schema';
 import type { Dialer } from './dialer';
 import { describeFailure } from './failures';
-import type { HttpProxyRelay } from './http-proxy';
+import { type HttpProxyRelay, originAddresses } from './http-proxy';
 import { incoming, type Outgoing, poolNameOf } from './wire';
 
 /** This much of an idempotent request's content is kept, so that it can be sent again after a dead connection. */
@@ -167,14 +167,8 @@ export class RelayedRequest implements Flow {
   private headOf(status: number, text: string, lines: string[]): ResponseHead | undefined {
     if (this.isOver) return undefined;
     try {
-      return incoming(
-        this.outgoing,
-        status,
-        text,
-        lines,
-        this.parts.clock(),
-        this.parts.relay.addressOf(this.attempt.socket!),
-      );
+      const address = originAddresses.get(this.attempt.socket!) ?? '';
+      return incoming(this.outgoing, status, text, lines, this.parts.clock(), address);
     } catch (error) {
       this.fail(error);
       return undefined;

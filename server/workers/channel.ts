@@ -38,14 +38,19 @@ export function connect<Theirs>(port: Port, ours: object): Remote<Theirs> {
   });
   port.on('disconnect', () => waiting.forEach(({ reject }) => reject(new Error('The other process has gone.'))));
 
-  const method =
-    (call: string) =>
-    (...args: unknown[]): Promise<unknown> =>
+  return remote<Theirs>(
+    (call, args) =>
       new Promise((resolve, reject) => {
         const id = calls++;
         waiting.set(id, { resolve, reject });
         port.send({ id, call, args }, (error) => error && waiting.delete(id) && reject(error));
-      });
-  // Without `then`, so that it is not taken for a promise.
-  return new Proxy({}, { get: (_, name: string) => (name === 'then' ? undefined : method(name)) }) as Remote<Theirs>;
+      }),
+  );
+}
+
+/** An object whose every method goes through `call`. It has no `then`, so that it is not taken for a promise. */
+export function remote<Methods>(call: (name: string, args: unknown[]) => Promise<unknown>): Remote<Methods> {
+  const get = (_: object, name: string): unknown =>
+    name === 'then' ? undefined : (...args: unknown[]) => call(name, args);
+  return new Proxy({}, { get }) as Remote<Methods>;
 }

@@ -12,7 +12,7 @@ import type { Settings } from '../../config/schema';
 import type { ListenAddress } from '../../config/values';
 import type { Service } from '../instance';
 import { SIGNALS } from '../signals';
-import { connect, type Remote } from './channel';
+import { connect, remote, type Remote } from './channel';
 import type { PrimaryMethods, WorkerMethods } from './methods';
 import type { PrivateAddress } from './private-socket';
 import { closeStrandedConnection } from './stranded';
@@ -189,18 +189,9 @@ export class WorkerPool implements Service {
 }
 
 function processOf(child: Child): Process {
-  const ask = async (question: keyof Process, args: unknown[]): Promise<unknown> => {
-    const answer = await child.remote.ask(question, args);
+  return remote<Process>(async (question, args) => {
+    const answer = await child.remote.ask(question as keyof Process, args);
     if (question === 'snapshot') child.snapshot = answer as Snapshot;
     return answer;
-  };
-  return new Proxy(
-    {},
-    {
-      get:
-        (_, question: keyof Process) =>
-        (...args: unknown[]) =>
-          ask(question, args),
-    },
-  ) as Process;
+  });
 }

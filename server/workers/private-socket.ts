@@ -1,6 +1,7 @@
-import { randomBytes, randomUUID, timingSafeEqual } from 'node:crypto';
+import { randomBytes, randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { type AddressInfo, connect, createServer, type Socket } from 'node:net';
+import { isSameSecret } from '../../proxy/access/htpasswd';
 
 // A socket without a file, which no cleaning of a directory can remove. It has no file's permissions either, so each
 // side shows a secret before anything else is sent. The listener does too, since anyone may take the name of a dead one.
@@ -21,7 +22,7 @@ export async function listenPrivately(accept: (socket: Socket) => void): Promise
     const refuse = (): void => void socket.destroy();
     socket.on('error', refuse).on('end', refuse).setTimeout(GREETING_TIMEOUT, refuse);
     socket.once('data', (bytes) => {
-      if (!isSecret(bytes, callerSecret)) return refuse();
+      if (!isSameSecret(bytes.toString('latin1'), callerSecret)) return refuse();
       accept(socket.off('end', refuse).setTimeout(0));
       socket.write(listenerSecret);
     });
@@ -39,11 +40,9 @@ export function connectPrivately({ at, callerSecret, listenerSecret }: PrivateAd
   return new Promise((resolve, reject) => {
     const socket = connect(at).setNoDelay();
     socket.on('error', reject).once('close', () => reject(new Error('The listener did not show its secret.')));
-    socket.once('data', (bytes) => (isSecret(bytes, listenerSecret) ? resolve(socket) : socket.destroy()));
+    socket.once('data', (bytes) =>
+      isSameSecret(bytes.toString('latin1'), listenerSecret) ? resolve(socket) : socket.destroy(),
+    );
     socket.write(callerSecret);
   });
-}
-
-function isSecret(bytes: Buffer, secret: string): boolean {
-  return bytes.length === secret.length && timingSafeEqual(bytes, Buffer.from(secret));
 }

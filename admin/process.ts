@@ -84,7 +84,7 @@ export class LocalProcess {
       gauges: {
         ...memory,
         ...this.listenerGauges(),
-        residentBytes: process.memoryUsage.rss(),
+        residentBytes: residentBytes(),
         transfers: this.downloading().length,
       },
       storeFailure: cache.store.failure,
@@ -155,3 +155,12 @@ export type Process = {
     ...args: Parameters<LocalProcess[Name]>
   ) => ReturnType<LocalProcess[Name]> | Promise<Awaited<ReturnType<LocalProcess[Name]>>>;
 };
+
+/** On Linux this opens a file, so without a free descriptor the peak stands in. */
+function residentBytes(): number {
+  try {
+    return process.memoryUsage.rss();
+  } catch {
+    return 1024 * process.resourceUsage().maxRSS;
+  }
+}

@@ -109,9 +109,12 @@ test('out of file descriptors, open connections are still answered, nothing is l
   const { origin, proxy } = await faulty({ cache: { memorySize: '1MiB' } }, limited('-n 100'));
   await expectRightBytes(proxy, [SMALL, LARGE]);
   await proxy.admin.stats();
+  const operator = await rawConnection(proxy.adminUrl);
   const connections = [];
   while (connections.length < 120) connections.push(await rawConnection(proxy.url));
   await connections.at(-1).closed;
+  await operator.write('GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n');
+  await eventually(() => expect(operator.text).toMatch(/^HTTP\/1.1 200/));
   for (const [index, path] of [SMALL, LARGE].entries()) {
     await connections[index].write(`GET ${origin.url}${path} HTTP/1.1\r\nHost: x\r\n\r\n`);
     await eventually(() => expect(connections[index].text.endsWith(bodyOf(path).toString('latin1'))).toBe(true));

@@ -9,8 +9,9 @@ const shared = {
 export default {
   testTimeout: 30_000,
   maxWorkers: 2,
+  maxConcurrency: 3,
   projects: [
     { ...shared, displayName: 'node', testMatch: ['<rootDir>/test/**/*.test.ts', '!**/test/system/**'] },
-    { ...shared, displayName: 'system', testMatch: ['<rootDir>/test/system/*.test.ts'] },
+    { ...shared, displayName: 'system', testMatch: ['<rootDir>/test/system/**/*.test.ts'] },
   ],
 };

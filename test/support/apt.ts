@@ -7,8 +7,7 @@ import { temporaryDirectory } from './cleanup';
 const DEBS = join(__dirname, '../system/debs');
 
 /** An apt repository of real packages, under `/debian` of the directory that this returns. */
-export function aptRepository() {
-  const root = temporaryDirectory();
+export function aptRepository(root = temporaryDirectory()) {
   const architecture = String(execFileSync('dpkg', ['--print-architecture'])).trim();
   const index = `main/binary-${architecture}/Packages`;
   const suite = join(root, 'debian/dists/stable');

@@ -1,0 +1,133 @@
+import { mkdirSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
+import { rm } from 'node:fs/promises';
+import { homedir, tmpdir } from 'node:os';
+import { dirname, join } from 'node:path';
+import { Authority } from '../../../proxy/tls/authority';
+import { content, KiB } from '../../support/origin';
+import { MAIN, ROOT } from '../../support/process';
+import { openNamespace, PATH } from './namespace';
+import { startOrigins } from './origins';
+
+const TOOLS = join(__dirname, 'tools/node_modules');
+const TIME_LIMIT = '120s';
+
+/** What a made-up package holds, as the file `payload`. */
+export const PAYLOAD = content(96 * KiB, 'matrix');
+
+function put(root, files) {
+  for (const [path, bytes] of Object.entries(files)) {
+    mkdirSync(dirname(join(root, path)), { recursive: true });
+    writeFileSync(
+      join(root, path),
+      typeof bytes === 'string' || Buffer.isBuffer(bytes) ? bytes : JSON.stringify(bytes),
+    );
+  }
+}
+
+/** Gives `scene` a namespace in which the row's services run, and takes it all down afterwards. */
+export async function onStage(row, scene) {
+  const directory = mkdtempSync(join(tmpdir(), 'ngcache-matrix-'));
+  const cleanups = [() => rm(directory, { recursive: true, force: true, maxRetries: 3 })];
+  try {
+    const namespace = await openNamespace(join(directory, 'etc'));
+    cleanups.push(namespace.close);
+    // The services' certificates come from the only root that this machine trusts.
+    const authority = await Authority.load({ caDir: join(directory, 'authority'), caCert: null, caKey: null });
+    put(namespace.certs, { 'ca-certificates.crt': authority.certificate, 'root.pem': authority.certificate });
+
+    const workshop = workshopIn(join(directory, 'published'), namespace);
+    await workshop.sh('openssl rehash /etc/ssl/certs');
+    const sites = {};
+    for (const service of row.services) Object.assign(sites, await service(workshop));
+    const origins = await startOrigins(namespace, authority, sites);
+    cleanups.push(origins.stop);
+    await scene(stageOf(row, directory, namespace, origins));
+  } finally {
+    while (cleanups.length > 0) await cleanups.pop()();
+  }
+}
+
+/** Where a service makes what it publishes. Scripts know the directory as $PUBLISHED. */
+function workshopIn(directory, namespace) {
+  put(directory, { payload: PAYLOAD });
+  const launch = (script) =>
+    namespace.launch(['sh', '-ec', script], { cwd: directory, env: { HOME: directory, ROOT } });
+  return {
+    directory,
+    launch,
+    put: (files) => put(directory, files),
+    read: (path) => readFileSync(join(directory, path)),
+    async sh(script) {
+      const { code, output } = await launch(script).exited;
+      if (code !== 0) throw new Error(`exit code ${code} from: ${script}\n${output}`);
+      return output;
+    },
+  };
+}
+
+function stageOf(row, directory, namespace, origins) {
+  const ngcache = (args) => [process.execPath, MAIN, ...args];
+  const machine = {
+    LANG: 'C.UTF-8',
+    PATH: row.bin ? `${join(TOOLS, row.bin)}:${PATH}` : PATH,
+    RUSTUP_HOME: process.env.RUSTUP_HOME ?? join(homedir(), '.rustup'),
+    TOOLS,
+    ROOT,
+    PUBLISHED: join(directory, 'published'),
+    NGCACHE_CACHE_DIR: join(directory, 'cache'),
+  };
+  const run = (command, cwd, env) =>
+    namespace.launch(['timeout', '--kill-after=5', TIME_LIMIT, ...command], { cwd, env: { ...machine, ...env } })
+      .exited;
+
+  return {
+    directory,
+    namespace,
+    ngcache: (args) => run(ngcache(args), directory, { HOME: directory }),
+
+    /**
+     * The row's script and then its check, in an empty home directory: under `ngcache run FLAGS`, or alone if there
+     * are no `flags`. `changes` replace parts of the row. Resolves to how it ended and what the origins saw.
+     */
+    async round(flags, changes = {}) {
+      const { script, check, setUp, files = {}, env = {}, controlEnv } = { ...row, ...changes };
+      const home = mkdtempSync(join(directory, 'home-'));
+      const expanded = (texts) =>
+        Object.fromEntries(
+          Object.entries(texts).map(([name, text]) => [name, text.replaceAll?.('$HOME', home) ?? text]),
+        );
+      put(home, expanded(files));
+      const cwd = join(home, 'project');
+      const variables = {
+        HOME: home,
+        TMPDIR: join(home, 'tmp'),
+        ...expanded({ ...env, ...(flags ? {} : controlEnv) }),
+      };
+      for (const folder of [cwd, variables.TMPDIR]) mkdirSync(folder, { recursive: true });
+      const shell = (text) => ['sh', '-ec', text];
+
+      const steps = [
+        setUp && shell(setUp),
+        flags ? ngcache(['run', ...flags, '--', ...shell(script)]) : shell(script),
+        shell(check),
+      ];
+      const result = { code: 0, output: '' };
+      for (const step of steps.filter(Boolean)) {
+        const { code, output } = await run(step, cwd, variables);
+        Object.assign(result, { code, output: result.output + output });
+        if (code !== 0) break;
+      }
+      return { ...result, ...origins.take() };
+    },
+  };
+}
+
+/** Resolves to a round that has to succeed. */
+export async function succeeded(name, finished) {
+  const round = await finished;
+  const log = round.exchanges.map(({ status, method, url, bytes }) => `${status} ${method} ${url} ${bytes}`);
+  const story = `${round.output}\nThe origins saw:\n${log.join('\n')}\n`;
+  if (round.code !== 0) throw new Error(`The ${name} run ended with ${round.code}.\n${story}`);
+  if (process.env.MATRIX_VERBOSE) process.stderr.write(`--- ${name}\n${story}`);
+  return round;
+}

@@ -20,14 +20,17 @@ export interface Link {
   readonly socket: Socket;
   /** The origin's IP address; '' where a parent resolved it. */
   readonly address: string;
+  /** Set where the origin agreed to HTTP/2, which only the purpose `multiplex` offers. */
+  readonly protocol?: 'h2';
 }
 
 /**
  * - `request`: for HTTP requests, with TLS for https. A plain request goes to a parent as it is.
- * - `upgrade`: the same, but always end to end.
+ * - `multiplex`: the same, but an https origin is also offered HTTP/2.
+ * - `upgrade`: as `request`, but always end to end.
  * - `tunnel`: the bare connection.
  */
-type Purpose = 'request' | 'upgrade' | 'tunnel';
+type Purpose = 'request' | 'multiplex' | 'upgrade' | 'tunnel';
 
 /** Makes every outgoing connection. It owns the destination checks, the parent proxy and the connect timeout. */
 export class Dialer {
@@ -43,7 +46,7 @@ export class Dialer {
     private readonly config: () => UpstreamConfig,
   ) {}
 
-  /** Rejects with a Problem. `via` is the Via field for a CONNECT to the parent; `onread` is for a direct tunnel. */
+  /** Rejects with a Problem. `via` is the Via field for a CONNECT to the parent; `onread` is for a direct plain link. */
   async dial(origin: Origin, reach: Reach, purpose: Purpose, via: string, onread?: OnReadOpts): Promise<Link> {
     const { settings, route } = this.config();
     const name = hostAndPort(origin.host, origin.port);
@@ -54,6 +57,7 @@ export class Dialer {
       attempt.abort(new Problem('connection_timeout', `${name} did not connect within timeouts.connect.`));
     const timer = setTimeout(timeUp, settings.timeouts.connect);
     const parent = route.parentFor(origin);
+    const isSecure = origin.scheme === 'https' && purpose !== 'tunnel';
     this.dialling.add(attempt);
     try {
       const link = parent
@@ -61,13 +65,19 @@ export class Dialer {
             parent,
             origin,
             reach,
-            purpose !== 'request' || origin.scheme === 'https',
+            purpose === 'upgrade' || purpose === 'tunnel' || origin.scheme === 'https',
             via,
             attempt.signal,
           )
-        : await this.connect(origin, (address) => this.refusal(origin, reach, address), attempt.signal, onread);
-      const isSecure = origin.scheme === 'https' && purpose !== 'tunnel';
-      return isSecure ? { ...link, socket: await this.secure(link.socket, origin, attempt.signal) } : link;
+        : await this.connect(
+            origin,
+            (address) => this.refusal(origin, reach, address),
+            attempt.signal,
+            isSecure ? undefined : onread,
+          );
+      if (!isSecure) return link;
+      const socket = await this.secure(link.socket, origin, attempt.signal, purpose === 'multiplex');
+      return { ...link, socket, protocol: socket.alpnProtocol === 'h2' ? 'h2' : undefined };
     } catch (error) {
       const isDns = error instanceof Problem && error.type === 'dns_timeout';
       throw describeFailure(attempt.signal.aborted && !isDns ? attempt.signal.reason : error, parent?.origin ?? origin);
@@ -167,13 +177,18 @@ export class Dialer {
     return { socket, address: '' };
   }
 
-  private async secure(plain: Socket, { host, port }: Origin, signal: AbortSignal): Promise<Socket> {
+  private async secure(
+    plain: Socket,
+    { host, port }: Origin,
+    signal: AbortSignal,
+    offersH2 = false,
+  ): Promise<tls.TLSSocket> {
     const socket = tls.connect({
       socket: plain,
       host,
       servername: isIP(host) ? undefined : host.replace(/\.$/, ''),
       secureContext: this.config().route.secureContext,
-      ALPNProtocols: ['http/1.1'],
+      ALPNProtocols: offersH2 ? ['h2', 'http/1.1'] : ['http/1.1'],
       // Stated, so that NODE_TLS_REJECT_UNAUTHORIZED cannot switch it off.
       rejectUnauthorized: true,
     });

@@ -1,4 +1,4 @@
-import { accessSync, constants, readdirSync, readFileSync, statSync } from 'node:fs';
+import { accessSync, constants, existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { basename, delimiter, dirname, join, resolve } from 'node:path';
 
@@ -51,7 +51,8 @@ export class User {
   /** The paths of what a directory holds. */
   list(directory: string): string[] {
     try {
-      return readdirSync(this.path(directory)).map((name) => join(this.path(directory), name));
+      const path = this.path(directory);
+      return existsSync(path) ? readdirSync(path).map((name) => join(path, name)) : [];
     } catch {
       return [];
     }

@@ -10,6 +10,11 @@ const SYSTEM_BUNDLES = [
   '/etc/ssl/cert.pem',
 ];
 
+/** OpenSSL finds a certificate in a directory by the hash that it is named after. */
+export const HASHED_NAME = /^[\da-f]{8}\.\d+$/;
+
+const USUAL_LAYOUT = /^[^\n]{27}\n(?:.{64}\n)*.{1,64}\n-[^\n]+$/;
+
 /** From Node 22.15 on. */
 const { getCACertificates } = tls as { getCACertificates?: (type: 'system') => string[] };
 
@@ -24,19 +29,24 @@ export async function systemRoots(environment: NodeJS.ProcessEnv = process.env):
   return [...new Set([...new Set([...tls.rootCertificates, ...kept, ...bundles])].flatMap(certificatesIn))];
 }
 
-/** OpenSSL finds a certificate in a directory by the hash that it is named after. */
 async function filesIn(directory: string): Promise<string[]> {
   const names = await readdir(directory).catch(() => []);
-  return names.filter((name) => /^[\da-f]{8}\.\d+$/.test(name)).map((name) => join(directory, name));
+  return names.filter((name) => HASHED_NAME.test(name)).map((name) => join(directory, name));
 }
 
 /** All in one layout, so that equal certificates are equal strings. */
 export function certificatesIn(pem: string): string[] {
-  const found = pem.matchAll(/-----BEGIN CERTIFICATE-----([^-]+)-----END CERTIFICATE-----/g);
-  return [...found].map(([, base64]) => pemOf(Buffer.from(base64!, 'base64')));
+  const found = pem.match(/-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g) ?? [];
+  return found.map((one) => (USUAL_LAYOUT.test(one) ? one : pemOf(derOf(one))));
 }
 
 export function pemOf(der: Buffer): string {
-  const lines = der.toString('base64').replace(/.{1,64}/g, '$&\n');
+  const base64 = der.toString('base64');
+  let lines = '';
+  for (let at = 0; at < base64.length; at += 64) lines += `${base64.slice(at, at + 64)}\n`;
   return `-----BEGIN CERTIFICATE-----\n${lines}-----END CERTIFICATE-----`;
+}
+
+export function derOf(pem: string): Buffer {
+  return Buffer.from(pem.split('-----')[2]!, 'base64');
 }

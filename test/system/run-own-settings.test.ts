@@ -106,6 +106,11 @@ const ROWS = {
     env: { https_proxy: proxy },
     command: `skopeo inspect docker://${HOST}/a`,
   }),
+  'podman, certs.d': ({ ca, proxy, home }) => ({
+    files: { [`.config/containers/certs.d/${HOST}/ca.crt`]: pem(ca) },
+    env: { https_proxy: proxy },
+    command: `podman --root ${home}/r --runroot ${home}/s --storage-driver vfs pull ${HOST}/a`,
+  }),
   'apt-get, its config': ({ ca, proxy, url, home }) => ({
     files: {
       'own.conf': `Dir "${home}";\nDir::State::Lists "${home}";\nAcquire::https::CaInfo "${ca}";\nAcquire::https::Proxy "${proxy}";\n`,
@@ -152,13 +157,23 @@ const ROWS = {
     env: { https_proxy: own.proxy },
     command: `bazel --batch --output_user_root=${own.home}/out query @a//:all`,
   }),
-  'yarn, its rc file': ({ ca, proxy, url }) => ({
+  'yarn, its rc file': async ({ ca, proxy, url }) => ({
     files: {
       '.yarnrc': `cafile "${ca}"\nhttps-proxy "${proxy}"\nregistry "${url}"\n`,
       '.yarnrc.yml': `httpsCaFilePath: ${ca}\nhttpsProxy: "${proxy}"\nnpmRegistryServer: "${url}"\n`,
-      'package.json': json({ dependencies: { a: '1' } }),
+      'package.json': json({
+        packageManager: `yarn@${(await succeeds(run('yarn', ['--version']))).trim()}`,
+        dependencies: { a: '1' },
+      }),
     },
     command: 'yarn install',
+  }),
+  'pnpm, .npmrc': ({ ca, proxy, url }) => ({
+    files: {
+      '.npmrc': `ca=${json(pem(ca))}\nhttps-proxy=${proxy}\nregistry=${url}\n`,
+      'package.json': json({ dependencies: { a: '1' } }),
+    },
+    command: 'pnpm install',
   }),
   'bun, .npmrc': ({ ca, proxy, url }) => ({
     files: { '.npmrc': `cafile=${ca}\nregistry=${url}\n`, 'package.json': json({ dependencies: { a: '1' } }) },

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { pemOf } from '../../../proxy/upstream/roots';
+import { derOf, pemOf } from '../../../proxy/upstream/roots';
 
 // The JVM's key stores, as far as they hold trusted certificates.
 
@@ -16,7 +16,7 @@ export const PASSWORD = 'changeit';
 /** A JKS file, which every JVM reads whatever its default type. */
 export function trustStoreOf(roots: readonly string[]): Buffer {
   const entries = roots.flatMap((pem, index) => {
-    const der = Buffer.from(pem.replace(/-----[^-]+-----/g, ''), 'base64');
+    const der = derOf(pem);
     const date = Buffer.alloc(8);
     return [number(TRUSTED_CERTIFICATE), text(`root-${index}`), date, JKS_TYPE, number(der.length), der];
   });

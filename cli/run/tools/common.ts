@@ -1,4 +1,5 @@
-import { delimiter } from 'node:path';
+import { basename, delimiter } from 'node:path';
+import { HASHED_NAME } from '../../../proxy/upstream/roots';
 import { allSetTo, ownProxies, type Tool } from '../tool';
 
 const ROOT_FILES = [
@@ -23,7 +24,12 @@ export const common: Tool = {
     return {
       roots: user.read([
         ...user.variables(...ROOT_FILES, ...OVERRIDES),
-        ...(environment.SSL_CERT_DIR?.split(delimiter) ?? []),
+        ...(environment.SSL_CERT_DIR ? environment.SSL_CERT_DIR.split(delimiter) : []).flatMap((directory) => {
+          // OpenSSL reads only the names that are hashes. Go also takes a directory without any.
+          const files = user.list(directory);
+          const hashed = files.filter((file) => HASHED_NAME.test(basename(file)));
+          return hashed.length > 0 ? hashed : files;
+        }),
       ]),
       proxies: (['http', 'https'] as const).flatMap((scheme) => {
         const names = [`${scheme}_proxy`, `${scheme.toUpperCase()}_PROXY`, 'all_proxy', 'ALL_PROXY'];

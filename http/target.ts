@@ -15,13 +15,14 @@ export interface Origin {
 
 export interface Target {
   readonly origin: Origin;
-  /** Path and query, byte for byte as the client sent them. */
+  /** Path and query, as the client sent them, but for `escapeTarget`. */
   readonly path: string;
   readonly url: string;
 }
 
 const ABSOLUTE = /^(https?:\/\/[^/?#]*)([^#]*)/i;
-const PLAIN_ORIGIN = /^https?:\/\/(?:[\w.-]+|\[[\da-f:.]+\])(?::\d*)?$/i;
+/** The escapes are those of a name in UTF-8. */
+const PLAIN_ORIGIN = /^https?:\/\/(?:(?:[\w.-]|%[89a-f][\da-f])+|\[[\da-f:.]+\])(?::\d*)?$/i;
 const LONGEST_ORIGIN = 300;
 const origins = new BoundedMap<string, Origin>(2048);
 
@@ -41,11 +42,13 @@ export function targetAt(origin: Origin, pathAndQuery: string): Target {
 export function parseOrigin(text: string): Origin {
   const known = origins.get(text);
   if (known) return known;
-  if (text.includes('@')) throw new Problem('http_request_error', 'A request URL must not contain credentials.');
-  if (text.length > LONGEST_ORIGIN || !PLAIN_ORIGIN.test(text) || !URL.canParse(text) || /:0+$/.test(text)) {
+  if (text.includes('@'))
+    throw new Problem('http_request_error', 'This URL must not contain credentials, or they are not escaped.');
+  const url =
+    text.length <= LONGEST_ORIGIN && PLAIN_ORIGIN.test(text) && URL.canParse(text) ? new URL(text) : undefined;
+  if (!url || !PLAIN_ORIGIN.test(url.origin) || url.port === '0') {
     throw new Problem('http_request_error', `"${text}" has no valid host and port.`);
   }
-  const url = new URL(text);
   const scheme = url.protocol === 'https:' ? 'https' : 'http';
   const origin: Origin = {
     scheme,

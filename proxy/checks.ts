@@ -4,22 +4,13 @@ import type { IncomingRequest } from './contract';
 import type { Settings } from '../config/schema';
 
 /** Throws for a request that is malformed, over a limit, or has been here before. */
-export function checkRequest(
-  { target, head, version }: IncomingRequest,
-  limits: Settings['limits'],
-  viaMark: string,
-): void {
+export function checkRequest({ target, head }: IncomingRequest, limits: Settings['limits'], viaMark: string): void {
   const { received, ranges } = head;
   if (target.length > limits.urlLength) throw malformed('The URL is longer than limits.urlLength.', 414);
   if (ranges && ranges.length > limits.ranges) throw malformed('The request has more ranges than limits.ranges.', 416);
   // RFC 9112 §3.2
   if (received.names.indexOf('host') !== received.names.lastIndexOf('host'))
     throw malformed('The request has two Host fields.');
-  const coding = received.get('transfer-encoding');
-  if (coding !== undefined && (version === '1.0' || coding.toLowerCase() !== 'chunked')) {
-    const status = version !== '1.0' && /, *chunked$/i.test(coding) ? 501 : 400;
-    throw malformed(`The transfer coding "${coding}" is not supported in HTTP/${version}.`, status);
-  }
   if (received.get('via')?.includes(viaMark)) {
     throw new Problem('proxy_loop_detected', 'The request has passed through this proxy before.');
   }

@@ -13,6 +13,7 @@ import { answerAsFinalRecipient, countHop } from './max-forwards';
 import type { LoadedConfig } from './loaded-config';
 import type { Protocol } from './protocol';
 import type { Tunnels } from './tunnels';
+import { withoutUrlLogin } from './url-login';
 
 interface PipelineParts {
   readonly cache: Cache;
@@ -32,7 +33,8 @@ export class Pipeline {
   constructor(private readonly parts: PipelineParts) {}
 
   /** Never throws. A hit in memory is answered before this returns. */
-  handle(incoming: IncomingRequest, responder: Responder): void {
+  handle(received: IncomingRequest, responder: Responder): void {
+    const incoming = withoutUrlLogin(received, this.parts.exchangeLog.clock);
     const exchange = new Exchange(incoming, responder, this.parts.exchangeLog);
     try {
       const client = this.admit(incoming);
@@ -47,7 +49,8 @@ export class Pipeline {
 
   /** Answers what could not be parsed as a request. */
   refuse(incoming: IncomingRequest, responder: Responder, problem: Error): void {
-    new Exchange(incoming, responder, this.parts.exchangeLog).problem(problem);
+    const { exchangeLog } = this.parts;
+    new Exchange(withoutUrlLogin(incoming, exchangeLog.clock), responder, exchangeLog).problem(problem);
   }
 
   private admit({ peer, head }: IncomingRequest): AdmittedClient | Promise<AdmittedClient> {

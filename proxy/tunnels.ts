@@ -2,6 +2,7 @@ import type { Socket } from 'node:net';
 import type { SecureContext } from 'node:tls';
 import { type CacheRequest, originRequest } from '../cache/contract';
 import { Fields } from '../http/fields';
+import { CRLF, responseStart } from '../http/http1/encoder';
 import { Problem } from '../http/problem';
 import { ResponseHead } from '../policy/caching/response';
 import { hostAndPort, type Origin, parseOrigin, targetAt } from '../http/target';
@@ -10,12 +11,11 @@ import type { Peer } from './contract';
 import { denial, type Exchange } from './exchange';
 import type { LoadedConfig } from './loaded-config';
 import { breakOff, Downstream, splice } from './splice';
-import { sniff } from './tls/sniff';
+import { sniff, type Spoken } from './tls/sniff';
 import type { Dialer } from './upstream/dialer';
 import type { Transport } from './upstream/transport';
-import { headText } from './listener/socket-responder';
 
-/** On other ports than the web's, how long a client may stay silent before its tunnel is left blind, in milliseconds. */
+/** On other ports than the web's, how long a client may stay silent before the server may speak first, in milliseconds. */
 const SERVER_FIRST_TIMEOUT = 2000;
 
 interface Opened {
@@ -42,7 +42,7 @@ export class Tunnels {
     const refusal = client.reach.tunnelRefusal(origin);
     if (refusal) throw refusal;
     if (this.reader && interception.covers(origin)) return void this.intercept(exchange, client, origin, this.reader);
-    this.dial(exchange, client, origin).then(
+    this.dial(exchange, client, origin, new Downstream()).then(
       (opened) =>
         exchange.isOpen
           ? this.splice(exchange, takeOver(exchange, established(exchange)), opened)
@@ -66,7 +66,7 @@ export class Tunnels {
     origin: Origin,
     reader: TunnelReader,
   ): Promise<void> {
-    const { interception, settings } = this.config();
+    const { interception } = this.config();
     const { peer, head } = exchange.incoming;
     const socket = takeOver(exchange, established(exchange));
     const inside = (scheme: Origin['scheme']): Peer => ({
@@ -78,14 +78,16 @@ export class Tunnels {
       admitted: peer.admitted,
     });
     try {
-      const isWebPort = origin.port === 443 || origin.port === 80;
-      const protocol = await sniff(socket, isWebPort ? settings.timeouts.requestHead : SERVER_FIRST_TIMEOUT);
+      const { protocol, opening } = await this.firstWords(exchange, client, origin, socket);
       const isBlind =
-        protocol === 'other' || (protocol === 'tls' && (await this.isTestServer(exchange, client, origin)));
+        protocol === 'other' ||
+        protocol === 'silent' ||
+        (protocol === 'tls' && (await this.isTestServer(exchange, client, origin)));
       const context =
         protocol === 'tls' && !isBlind ? await (await interception.authority()).contextFor(origin.host) : undefined;
       if (!socket.readable) socket.destroy();
-      else if (isBlind) return this.splice(exchange, socket, await this.dial(exchange, client, origin));
+      else if (isBlind)
+        return this.splice(exchange, socket, await (opening ?? this.dial(exchange, client, origin, new Downstream())));
       else reader(socket, inside(context ? 'https' : 'http'), context);
       exchange.decide({ result: 'local', reason: 'intercepted' });
     } catch (error) {
@@ -93,6 +95,30 @@ export class Tunnels {
       breakOff(socket);
     }
     exchange.close();
+  }
+
+  /**
+   * A silent client may be slow, or may wait for the server. So the server is dialled, and whoever speaks first decides.
+   * `opening` is that connection, where the tunnel is to be blind.
+   */
+  private async firstWords(
+    exchange: Exchange,
+    client: AdmittedClient,
+    origin: Origin,
+    socket: Socket,
+  ): Promise<{ protocol: Spoken; opening?: Promise<Opened> }> {
+    const { requestHead, tunnel } = this.config().settings.timeouts;
+    const patience = origin.port === 443 || origin.port === 80 ? requestHead : SERVER_FIRST_TIMEOUT;
+    let protocol = await sniff(socket, patience);
+    if (protocol !== 'silent') return { protocol };
+    const opening = this.dial(exchange, client, origin);
+    let isLost = false;
+    const heard = opening.then(({ socket: server }) => greeting(server)).catch(() => (isLost = true));
+    protocol = await sniff(socket, tunnel, heard);
+    if (!isLost && socket.readable && (protocol === 'silent' || protocol === 'other')) return { protocol, opening };
+    opening.then(({ socket: server }) => server.destroy()).catch(() => {});
+    // Without the server, as when offline, the cache may still have what a slow client wants.
+    return { protocol: protocol === 'silent' ? await sniff(socket, Math.max(0, requestHead - patience)) : protocol };
   }
 
   /** A local server with a certificate of its own making. Only its client can tell whether to trust that. */
@@ -112,12 +138,12 @@ export class Tunnels {
     { incoming: { head, version } }: Exchange,
     client: AdmittedClient,
     origin: Origin,
+    downstream?: Downstream,
   ): Promise<Opened> {
     // Of the rules, a blind tunnel can only be held against those that deny every path of its host.
     const { deny } = this.config().rulebook.route('CONNECT', targetAt(origin, '/*')).ruling;
     if (deny) throw denial(deny.name);
     const via = [...head.fields.all('via'), `${version} ${this.transport.viaMark}`].join(', ');
-    const downstream = new Downstream();
     return { socket: (await this.dialer.dial(origin, client.reach, 'tunnel', via, downstream)).socket, downstream };
   }
 
@@ -135,6 +161,14 @@ export class Tunnels {
   }
 }
 
+/** Resolves once a server has sent something, which stays unread. Rejects if it closes first. */
+function greeting(server: Socket): Promise<void> {
+  return new Promise((resolve, reject) => {
+    server.once('close', () => reject(new Error('The server closed the connection.')));
+    server.once('readable', () => (server.readableLength > 0 ? resolve() : void server.read()));
+  });
+}
+
 function established(exchange: Exchange): ResponseHead {
   return new ResponseHead(200, 'Connection Established', Fields.none, exchange.startedAt);
 }
@@ -144,6 +178,6 @@ function takeOver(exchange: Exchange, head: ResponseHead): Socket {
   const socket = exchange.incoming.takeSocket!();
   exchange.decide({ result: 'tunnel', reason: head.status === 101 ? 'upgrade' : 'tunnel' });
   exchange.response = head;
-  socket.write(`${headText(exchange.marked(head))}\r\n`, 'latin1');
+  socket.write(responseStart(head.status, head.statusText, exchange.marked(head).fields, false) + CRLF, 'latin1');
   return socket;
 }

@@ -73,8 +73,10 @@ export class Rulebook {
       .map((prefix) => this.route('GET', prefix).key);
   }
 
-  private matches(method: string, url: string): Match[] {
+  private matches(sent: string, url: string): Match[] {
     const matches: Match[] = [];
+    // Some origins take "delete" for DELETE, so a rule has to as well.
+    const method = sent === 'GET' ? sent : sent.toUpperCase();
     for (const compiled of this.compiled) {
       const methods = compiled.rule.match.method;
       if (methods && !methods.includes(method) && !(method === 'HEAD' && methods.includes('GET'))) continue;

@@ -7,6 +7,8 @@ import http2, {
 import type { TLSSocket } from 'node:tls';
 import { FIELD_NAME, Fields } from '../../http/fields';
 import { Problem } from '../../http/problem';
+import { cleanValues, repairTrailers } from '../../http/repair';
+import { escapeTarget } from '../../http/target';
 import { RequestHead } from '../../policy/caching/request';
 import { hasContent, type ResponseHead } from '../../policy/caching/response';
 import type { Peer, Responder, ResponderListener } from '../contract';
@@ -44,12 +46,14 @@ export function serveHttp2(host: ConnectionHost, socket: TLSSocket, peer: Peer):
   session.on(
     'stream',
     (stream: ServerHttp2Stream, headers: http2.IncomingHttpHeaders, flags: number, ...[lines]: string[][]) => {
-      const { ':method': method = '', ':path': target = '' } = headers;
+      const { ':method': method = '', ':path': path = '' } = headers;
+      const target = escapeTarget(path);
       const responder = new Http2Responder(stream, method, timeouts.client, countReset);
       const head = new RequestHead(requestFields(lines!), host.clock());
       const hasUpload = !(flags & constants.NGHTTP2_FLAG_END_STREAM) && headers['content-length'] !== '0';
       let trailers = Fields.none;
-      if (hasUpload) stream.on('trailers', (_, __, ...[raw]: string[][]) => (trailers = new Fields(raw!)));
+      if (hasUpload)
+        stream.on('trailers', (_, __, ...[raw]: string[][]) => (trailers = repairTrailers(new Fields(raw!))));
       else stream.resume();
       open++;
       stream.once('close', () => open--);
@@ -62,8 +66,7 @@ export function serveHttp2(host: ConnectionHost, socket: TLSSocket, peer: Peer):
         upload: hasUpload ? { stream, trailers: () => trailers } : undefined,
       };
       // Both go into an HTTP/1.1 request line.
-      if (FIELD_NAME.test(method) && method === method.toUpperCase() && /^[\x21-\x7e\x80-\xff]+$/.test(target))
-        host.pipeline.handle(incoming, responder);
+      if (FIELD_NAME.test(method) && target !== '') host.pipeline.handle(incoming, responder);
       else
         host.pipeline.refuse(
           incoming,
@@ -77,7 +80,7 @@ export function serveHttp2(host: ConnectionHost, socket: TLSSocket, peer: Peer):
 
 /** RFC 9113 §8.2.3: cookies that were split for compression are joined again. */
 function requestFields(lines: string[]): Fields {
-  const fields = new Fields(lines).filter((name) => !name.startsWith(':'));
+  const fields = cleanValues(new Fields(lines)).filter((name) => !name.startsWith(':'));
   return fields.has('cookie') ? fields.with('cookie', fields.all('cookie').join('; ')) : fields;
 }
 
@@ -128,7 +131,8 @@ class Http2Responder implements Responder {
   end(trailers?: Fields): void {
     this.isOver = true;
     this.trailers = trailers;
-    this.stream.end();
+    // What is left of an upload is read and dropped, so that the client gets to its answer.
+    this.stream.end().resume();
   }
 
   destroy(error: Error): void {

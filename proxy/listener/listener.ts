@@ -12,7 +12,6 @@ import type { ListenAddress } from '../../config/values';
 import { Connection, type ConnectionHost } from './connection';
 import { serveHttp2 } from './http2';
 import { listen } from './listen';
-import { NodeParser } from './node-parser';
 
 /** The proxy's listener: accepts connections, keeps them within the limits, and lets them finish at shutdown. */
 export class Listener implements ConnectionHost {
@@ -21,7 +20,6 @@ export class Listener implements ConnectionHost {
   readonly pipeline: Pipeline;
   readonly clock: Clock;
   private readonly server = createServer({ allowHalfOpen: true, noDelay: true }, (socket) => this.accept(socket));
-  private readonly parser: NodeParser;
   private readonly connections = new Set<Connection>();
   private readonly sessions = new Set<ServerHttp2Session>();
   private readonly perClient = new Map<string, number>();
@@ -31,11 +29,10 @@ export class Listener implements ConnectionHost {
   constructor(private readonly engine: Engine) {
     this.pipeline = engine.pipeline;
     this.clock = engine.clock;
-    this.parser = new NodeParser(this);
     engine.tunnels.reader = (socket, peer, context) =>
       context ? this.decrypt(socket, peer, context) : this.serve(socket, peer).socket.resume();
-    const { requestHead, keepAlive } = this.settings().timeouts;
-    const interval = Math.min(1000, requestHead / 2, keepAlive / 2);
+    const { requestHead, keepAlive, client } = this.settings().timeouts;
+    const interval = Math.min(1000, requestHead / 2, keepAlive / 2, client / 2);
     this.ticker = setInterval(
       () => this.connections.forEach((connection) => connection.tick(interval)),
       interval,
@@ -55,10 +52,6 @@ export class Listener implements ConnectionHost {
     return this.engine.config.settings;
   }
 
-  handOver(connection: Connection): void {
-    this.parser.adopt(connection);
-  }
-
   /** Stops accepting, and gives requests in progress `grace` milliseconds to finish. */
   async close(grace: number): Promise<void> {
     this.isDraining = true;
@@ -69,7 +62,6 @@ export class Listener implements ConnectionHost {
     if (this.connections.size > 0) await new Promise<void>((resolve) => (this.onEmpty = resolve));
     clearTimeout(timer);
     clearInterval(this.ticker);
-    this.parser.close();
   }
 
   private accept(socket: Socket): void {

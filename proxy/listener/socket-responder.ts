@@ -2,9 +2,10 @@ import type { Socket } from 'node:net';
 import type { WireImage } from '../../cache/wire-image';
 import type { Decision } from '../../policy/decision';
 import type { Fields } from '../../http/fields';
+import { chunkStart, CRLF, lastChunk, responseStart } from '../../http/http1/encoder';
 import type { Problem } from '../../http/problem';
 import { hasContent, type ResponseHead } from '../../policy/caching/response';
-import { endsConnection, type Responder, type ResponderListener } from '../contract';
+import { endsConnection, type IncomingRequest, type Responder, type ResponderListener } from '../contract';
 import { breakOff } from '../splice';
 import { writeNow } from '../write-now';
 
@@ -20,6 +21,9 @@ export interface ResponderOwner {
   readonly socket: Socket;
   /** Whether the connection ends after this response. */
   isClosing: boolean;
+  readonly isDraining: boolean;
+  /** Whether some of the request's content has yet to come. */
+  readonly isUploading: boolean;
   /** Counts up as a sign of progress. */
   writes: number;
   /** The socket holds more than it should. */
@@ -30,15 +34,16 @@ export interface ResponderOwner {
 /** Writes one HTTP/1.1 response straight to a socket. */
 export class SocketResponder implements Responder {
   listener: ResponderListener | undefined;
+  /** Whether the head has been given, after which no other answer can be. */
+  hasBegun = false;
   /** Held back for a moment, so that it can leave in one packet with the first bytes. */
   private unsentHead = '';
   private isChunked = false;
+  private hasContinued = false;
 
   constructor(
     private readonly owner: ResponderOwner,
-    private readonly method: string,
-    /** An HTTP/1.0 client gets a body without a length unframed, ended by the close. */
-    private readonly canChunk: boolean = true,
+    readonly request: IncomingRequest,
   ) {}
 
   get takesImages(): boolean {
@@ -59,29 +64,37 @@ export class SocketResponder implements Responder {
 
   prebuilt(head: string, moreHead: string, body: Buffer): boolean {
     if (body.length > LARGEST_ENCRYPTED && 'encrypted' in this.owner.socket) return false;
-    this.send(head, moreHead + this.endOfHead, this.method === 'HEAD' ? NO_BYTES : body, '');
+    this.send(head, moreHead + this.endOfHead, this.request.method === 'HEAD' ? NO_BYTES : body, '');
     this.owner.responded();
     return true;
   }
 
-  interim(head: ResponseHead): void {
-    this.send(headText(head), '\r\n', NO_BYTES, '');
+  interim({ status, statusText, fields }: ResponseHead): void {
+    const { socket } = this.owner;
+    // Nothing slows an origin that sends these, so they are dropped rather than buffered.
+    if (status === 100 ? !this.awaitsContinue : socket.writableLength >= socket.writableHighWaterMark) return;
+    this.hasContinued ||= status === 100;
+    this.send(responseStart(status, statusText, fields, false), CRLF, NO_BYTES, '');
   }
 
-  head(head: ResponseHead, _: Decision, problem: Problem | undefined): void {
-    if (endsConnection(problem)) this.owner.isClosing = true;
-    this.isChunked = this.canChunk && hasContent(this.method, head.status) && !head.fields.has('content-length');
-    this.unsentHead = headText(head) + (this.isChunked ? 'Transfer-Encoding: chunked\r\n' : '') + this.endOfHead;
+  head({ status, statusText, fields }: ResponseHead, _: Decision, problem: Problem | undefined): void {
+    const { owner } = this;
+    // RFC 9110 §10.1.1: a client that was not told to continue may send its content, or its next request.
+    if (endsConnection(problem) || owner.isDraining || (owner.isUploading && this.awaitsContinue))
+      owner.isClosing = true;
+    this.hasBegun = true;
+    this.isChunked = this.canChunk && hasContent(this.request.method, status) && !fields.has('content-length');
+    this.unsentHead = responseStart(status, statusText, fields, this.isChunked) + this.endOfHead;
     queueMicrotask(() => this.unsentHead && this.send(this.takeHead(), '', NO_BYTES, ''));
   }
 
   write(bytes: Buffer): boolean {
     if (!this.isChunked) return this.send(this.takeHead(), '', bytes, '');
-    return bytes.length === 0 || this.send(this.takeHead(), `${bytes.length.toString(16)}\r\n`, bytes, '\r\n');
+    return bytes.length === 0 || this.send(this.takeHead(), chunkStart(bytes.length), bytes, CRLF);
   }
 
   end(trailers?: Fields): void {
-    const ending = this.isChunked ? `0\r\n${trailers?.toString() ?? ''}\r\n` : '';
+    const ending = this.isChunked ? lastChunk(trailers) : '';
     if (ending || this.unsentHead) this.send(this.takeHead(), ending, NO_BYTES, '');
     this.owner.responded();
   }
@@ -92,6 +105,15 @@ export class SocketResponder implements Responder {
     // The framing shows that the body is cut, so what has been written can still be delivered.
     socket.write(this.takeHead(), 'latin1');
     socket.destroySoon();
+  }
+
+  /** An HTTP/1.0 client gets a body without a length unframed, ended by the close. */
+  private get canChunk(): boolean {
+    return this.request.version !== '1.0';
+  }
+
+  private get awaitsContinue(): boolean {
+    return !this.hasContinued && this.request.head.received.has('expect');
   }
 
   private get endOfHead(): string {
@@ -131,10 +153,6 @@ export class SocketResponder implements Responder {
     this.owner.congested();
     return false;
   }
-}
-
-export function headText({ status, statusText, fields }: ResponseHead): string {
-  return `HTTP/1.1 ${status} ${statusText}\r\n${fields.toString()}`;
 }
 
 function writeJoined(socket: Socket, first: string, second: string, bytes: Buffer, last: string, length: number): void {

@@ -87,7 +87,9 @@ test('a request for the proxy itself, or one that has been through it, is refuse
 test.each([
   ['GET / HTTP/1.1\r\nHost: x\r\n\r\n', 'This is a proxy'],
   ['GET ftp://host.test/ HTTP/1.1\r\nHost: x\r\n\r\n', 'not an absolute http: or https: URL'],
-  ['GET http://me:secret@host.test/ HTTP/1.1\r\nHost: x\r\n\r\n', 'must not contain credentials'],
+  ['GET http://me:secret/1@host.test/ HTTP/1.1\r\nHost: x\r\n\r\n', 'not escaped'],
+  ['GET ftp://me:secret@host.test/ HTTP/1.1\r\nHost: x\r\n\r\n', '"ftp://host.test/" is not'],
+  ['CONNECT me:secret@host.test:443 HTTP/1.1\r\n\r\n', 'must not contain credentials'],
   ['GET http://host.test:99999/ HTTP/1.1\r\nHost: x\r\n\r\n', 'no valid host and port'],
   ['GET http://host.test/ HTTP/1.1\r\n\r\n', 'no Host field'],
   ['GET http://host.test/ HTTP/1.1\r\nHost: x\r\nHost: y\r\n\r\n', 'two Host fields'],

@@ -47,7 +47,7 @@ test('connections are limited per client and in all, and a closed one makes room
 
 test.each([
   ['a slow head', 'GET http://host.test/ HTTP/1.1\r\nHost', /408[^]*timeouts.requestHead/],
-  ["a slow head in Node's parser", 'POST http://host.test/ HTTP/1.1\r\nHost', /408[^]*timeouts.requestHead/],
+  ['a slow request line', 'POST http://host.te', /408[^]*timeouts.requestHead/],
   ['a slow body', 'POST ORIGIN/ HTTP/1.1\r\nHost: x\r\nContent-Length: 9\r\n\r\nhalf', /408[^]*timeouts.client/],
   ['silence', '', /^$/],
 ])('%s ends the connection', async (_, text, answer) => {

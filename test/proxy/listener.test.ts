@@ -1,8 +1,5 @@
 import fc from 'fast-check';
-import { createServer } from 'node:http';
-import { Duplex } from 'node:stream';
 import { setImmediate as turn } from 'node:timers/promises';
-import { FastParser } from '../../proxy/listener/fast-parser';
 import { eventually } from '../support/eventually';
 import { fakeNetwork } from '../support/network';
 import { content, KiB } from '../support/origin';
@@ -74,38 +71,7 @@ function requests(origin) {
     .map(([text, mutations]) => mutations.reduce(mutate, text));
 }
 
-test("the fast parser accepts only what Node's parser accepts, and reads it the same", async () => {
-  const server = createServer({ requireHostHeader: true });
-  const parse = async (text) => {
-    const seen = [];
-    const socket = new Duplex({ read() {}, write: (_, __, done) => done() });
-    server.removeAllListeners('request').removeAllListeners('clientError');
-    server.on('request', (request, response) =>
-      seen.push([request.method, request.url, request.rawHeaders, !response.shouldKeepAlive]),
-    );
-    server.on('clientError', () => seen.push('refused'));
-    server.emit('connection', socket);
-    socket.push(text, 'latin1');
-    await turn();
-    socket.destroy();
-    return seen;
-  };
-  const fastParser = new FastParser(Date.now);
-  let recognised = 0;
-  const property = fc.asyncProperty(requests('http://127.0.0.1:8000'), fc.nat(), async (text, at) => {
-    const request = fastParser.parse(text, 0, 64 * KiB);
-    if (typeof request === 'string') return;
-    recognised++;
-    expect(await parse(text.slice(0, request.length))).toEqual([
-      [request.method, request.target, request.head.received.lines, request.wantsClose],
-    ]);
-    expect(fastParser.parse(text.slice(0, at % request.length || 1), 0, 64 * KiB)).toBe('unfinished');
-  });
-  await fc.assert(property, { numRuns: 25 * fc.readConfigureGlobal().numRuns });
-  expect(recognised).toBeGreaterThan(100);
-}, 1_800_000);
-
-test("pipelined requests, split at any byte, get the same answers as from Node's parser alone", async () => {
+test('pipelined requests get the same answers wherever they are split', async () => {
   const { origin, proxy, client } = await scene({ access: { deny: ['denied.test'] } }, { network: fakeNetwork() });
   // Only the origin may be dialled, whatever a mutation makes of the port.
   await proxy.reload({ access: { allow: [origin.authority] } });
@@ -125,14 +91,7 @@ test("pipelined requests, split at any byte, get the same answers as from Node's
     for (const piece of pieces) await connection.write(piece).then(turn);
     // Ends a head that a mutation left open, and then the connection.
     await connection.write(`\r\n\r\n0\r\n\r\n${LAST}`);
-    const text = await connection.closed;
-    // Node's writer adds its own keep-alive fields and puts Content-Length last.
-    return text.split(/(?=HTTP\/1\.1 \d\d\d )/).map((response) =>
-      response
-        .split('\r\n')
-        .filter((line) => !/^(Connection: keep-alive|Keep-Alive:)/.test(line))
-        .sort(),
-    );
+    return connection.closed;
   };
   const property = fc.asyncProperty(
     // Whether a broken body is noticed before or after the answer depends on when it arrives.
@@ -143,9 +102,8 @@ test("pipelined requests, split at any byte, get the same answers as from Node's
     fc.nat(),
     async (texts, at) => {
       const all = texts.join('');
-      // The fast parser leaves a connection that starts with an empty line to Node, which skips that line.
       expect(await converse([all.slice(0, at % all.length), all.slice(at % all.length)])).toEqual(
-        await converse([`\r\n${all}`]),
+        await converse([all]),
       );
     },
   );
@@ -155,7 +113,9 @@ test("pipelined requests, split at any byte, get the same answers as from Node's
 test('a request whose body goes wrong after its answer gets that one answer and a closed connection', async () => {
   const { proxy } = await scene();
   const connection = await proxy.raw();
-  await connection.write('OPTIONS * HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\nno chunk\r\n');
+  await connection.write('OPTIONS * HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\n');
+  await connection.until('\r\n\r\n');
+  await connection.write('no chunk\r\n');
   expect((await connection.closed).match(/HTTP\/1\.1 \d+/g)).toEqual([expect.stringMatching(/ 20\d$/)]);
 });
 
@@ -172,7 +132,7 @@ test.each(['Transfer-Encoding: c\xffhunked\r\n\r\n', 'Transfer-Encoding: chunked
   },
 );
 
-test('a miss does not cost a connection its later fast hits, and Age moves on in them', async () => {
+test('Age moves on in the hits of one connection', async () => {
   const { origin, proxy, clock } = await scene();
   origin.replies(FRESH, 'one');
   const connection = await proxy.raw();
@@ -180,8 +140,7 @@ test('a miss does not cost a connection its later fast hits, and Age moves on in
     clock.advance(age ? 1000 * age - (clock.now() - Date.UTC(2030, 0, 1)) : 0);
     connection.text = '';
     await connection.write(`GET ${origin.url}/ HTTP/1.1\r\nHost: x\r\n\r\n`);
-    // Node's writer would add Keep-Alive.
-    expect(await connection.until(/one$/)).not.toContain('Keep-Alive');
+    await connection.until(/one$/);
     if (age)
       expect(connection.text).toMatch(
         new RegExp(`^HTTP/1.1 200 OK\r\n[^]*\r\nAge: ${age}\r\n[^]*ttl=${3600 - age}\r\n\r\none$`),

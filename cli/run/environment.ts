@@ -48,7 +48,7 @@ export function commandFor(
   // npm and Windows take a name in any case.
   const replaced = new Set(Object.keys(changes).map((name) => name.toLowerCase()));
   const isKept = (name: string): boolean =>
-    !replaced.has(name.toLowerCase()) || (user.platform !== 'win32' && !/^(?:npm_config|yarn)_/i.test(name));
+    !replaced.has(name.toLowerCase()) || (user.platform !== 'win32' && !/^(?:p?npm_config|yarn)_/i.test(name));
   const kept = Object.entries(user.environment).filter(([name]) => isKept(name));
   return { program, environment: { ...Object.fromEntries(kept), ...changes } };
 }

@@ -7,6 +7,8 @@ import { run, succeeds } from '../support/process';
 
 // Each tool is given a root and a proxy in its own way, and asks for something that the origin does not have.
 
+const TOOLS = join(__dirname, 'matrix/tools/node_modules');
+
 const words = (line) => line.split(' ');
 const pem = (path) => readFileSync(path, 'utf8');
 const json = JSON.stringify;
@@ -35,6 +37,17 @@ const gradleBuild = (url) => ({
     task fetch { doLast { configurations.wanted.resolvedConfiguration.lenientConfiguration.files } }`,
 });
 
+const PACKAGE = { dependencies: { a: '1' } };
+const pnpm =
+  (program) =>
+  ({ ca, proxy, url }) => ({
+    files: {
+      '.npmrc': `cafile=${ca}\nhttps-proxy=${proxy}\nregistry=${url}\nfetch-retries=0\n`,
+      'package.json': json(PACKAGE),
+    },
+    command: `${TOOLS}/${program} install`,
+  });
+
 const ROWS = {
   'curl, .curlrc': ({ ca, proxy, url }) => ({
     files: { '.curlrc': `cacert = "${ca}"\nproxy = ${proxy}\n` },
@@ -54,7 +67,7 @@ const ROWS = {
     command: 'git ls-remote short:a.git',
   }),
   'npm, .npmrc': ({ ca, proxy, url }) => ({
-    files: { '.npmrc': `cafile=${ca}\nhttps-proxy=${proxy}\nregistry=${url}\n` },
+    files: { '.npmrc': `ca=${json(pem(ca))}\nhttps-proxy=${proxy}\nregistry=${url}\n` },
     command: 'npm view a',
   }),
   'pip, pip.conf': ({ ca, proxy, url }) => ({
@@ -157,39 +170,36 @@ const ROWS = {
     env: { https_proxy: own.proxy },
     command: `bazel --batch --output_user_root=${own.home}/out query @a//:all`,
   }),
-  'yarn, its rc file': async ({ ca, proxy, url }) => ({
+  'Yarn 1, .yarnrc': ({ ca, proxy, url }) => ({
+    files: { '.yarnrc': `cafile "${ca}"\nhttps-proxy "${proxy}"\nregistry "${url}"\n`, 'package.json': json(PACKAGE) },
+    command: `${TOOLS}/yarn-1/bin/yarn.js install`,
+  }),
+  "Yarn 4, .yarnrc.yml beside Yarn 1's file": ({ ca, proxy, url }) => ({
     files: {
-      '.yarnrc': `cafile "${ca}"\nhttps-proxy "${proxy}"\nregistry "${url}"\n`,
+      '.yarnrc': `cafile "${ca}"\n`,
       '.yarnrc.yml': `httpsCaFilePath: ${ca}\nhttpsProxy: "${proxy}"\nnpmRegistryServer: "${url}"\n`,
-      'package.json': json({
-        packageManager: `yarn@${(await succeeds(run('yarn', ['--version']))).trim()}`,
-        dependencies: { a: '1' },
-      }),
+      'package.json': json({ ...PACKAGE, packageManager: 'yarn@4.0.0' }),
     },
-    command: 'yarn install',
+    command: `${TOOLS}/yarn-4/bin/yarn.js install`,
   }),
-  'pnpm, .npmrc': ({ ca, proxy, url }) => ({
-    files: {
-      '.npmrc': `ca=${json(pem(ca))}\nhttps-proxy=${proxy}\nregistry=${url}\n`,
-      'package.json': json({ dependencies: { a: '1' } }),
-    },
-    command: 'pnpm install',
-  }),
+  'pnpm 10, .npmrc': pnpm('pnpm-10/bin/pnpm.cjs'),
+  'pnpm 12, .npmrc': pnpm(`pnpm-${process.arch}/pnpm`),
   'bun, .npmrc': ({ ca, proxy, url }) => ({
-    files: { '.npmrc': `cafile=${ca}\nregistry=${url}\n`, 'package.json': json({ dependencies: { a: '1' } }) },
+    files: { '.npmrc': `cafile=${ca}\nregistry=${url}\n`, 'package.json': json(PACKAGE) },
     env: { https_proxy: proxy },
-    command: 'bun install',
+    command: `${TOOLS}/bun-${process.arch}/bin/bun install`,
   }),
   'deno, DENO_CERT': ({ ca, proxy, url }) => ({
     env: { https_proxy: proxy, DENO_CERT: ca },
-    command: `deno run --allow-import ${url}/a.ts`,
+    command: `${TOOLS}/deno-${process.arch}/deno run --allow-import ${url}/a.ts`,
   }),
 };
 
-const isInstalled = (program) => spawnSync('sh', ['-c', 'command -v "$0"', program]).status === 0;
+// prepare.sh leaves Bazel out, for its size.
+const hasBazel = spawnSync('sh', ['-c', 'command -v bazel']).status === 0;
 
 for (const [name, row] of Object.entries(ROWS)) {
-  (isInstalled(name.split(',')[0]) ? test : test.skip)(
+  (hasBazel || !name.startsWith('bazel') ? test : test.skip)(
     `the user's own root and proxy stay in force: ${name}`,
     async () => {
       const own = await ownSettings();

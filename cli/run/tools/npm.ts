@@ -21,7 +21,7 @@ export const npm: Tool = {
       '/etc/npmrc',
     ].map((file) => user.text(file).replace(/\$\{(\w+)\??\}/g, (_, name: string) => user.environment[name] ?? ''));
     const values = (key: string): string[] => [
-      ...user.variables(`npm_config_${key}`, `npm_config_${key.replace('-', '_')}`),
+      ...user.variables(`npm_config_${key}`, ...variablesFor(key)),
       ...valuesIn(files, new RegExp(`^${key}(?:\\[\\])?$`)),
     ];
     const proxy = (key: string): string[] =>
@@ -32,9 +32,14 @@ export const npm: Tool = {
       roots: [...user.read(values('cafile')), ...values('ca').map((pem) => pem.replaceAll('\\n', '\n'))],
       proxies: [...ownProxies("npm's https-proxy", proxy('https-proxy')), ...ownProxies("npm's proxy", proxy('proxy'))],
       connect: ({ url, bundle }) => ({
-        ...allSetTo(url, ['npm_config_proxy', 'npm_config_https_proxy']),
-        npm_config_cafile: bundle,
+        ...allSetTo(url, [...variablesFor('proxy'), ...variablesFor('https-proxy')]),
+        ...allSetTo(bundle, variablesFor('cafile')),
       }),
     };
   },
 };
+
+/** Recent versions of pnpm still read .npmrc, but only variables of their own. */
+function variablesFor(key: string): string[] {
+  return ['npm', 'pnpm'].map((tool) => `${tool}_config_${key.replace('-', '_')}`);
+}

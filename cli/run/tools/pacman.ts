@@ -2,7 +2,7 @@ import { shellWord, type Tool } from '../tool';
 
 /**
  * pacman's own downloader trusts the system's roots alone, so curl stands in for it. The script adds that to the
- * configuration in force, unless that names a downloader itself.
+ * configuration in force, unless that names a downloader itself. Under --sysroot no file of ours is in reach.
  */
 export const pacman: Tool = {
   commands: /^pacman$/,
@@ -11,7 +11,8 @@ export const pacman: Tool = {
   inspect: (user) => ({
     connect({ directory, wrap }) {
       if (!user.which('pacman') || !user.which('curl')) return;
-      const script = `own=/etc/pacman.conf previous=
+      const script = `case " $* " in *' --sysroot'*) exec "$program" "$@" ;; esac
+own=/etc/pacman.conf previous=
 for argument; do
   shift
   case $previous:$argument in

@@ -52,6 +52,13 @@ export interface Upload {
   trailers?(): Fields;
 }
 
+/** Ties connections to origins to one client connection. */
+export interface Pin {
+  readonly id: string;
+  /** The client's connection has closed. */
+  readonly isReleased: boolean;
+}
+
 interface Sender {
   readonly client: Client;
   /** The client's HTTP version, for Via. */
@@ -59,6 +66,7 @@ interface Sender {
   readonly upload: Upload | undefined;
   /** Higher goes first among requests that wait for a connection. */
   readonly priority: number;
+  readonly pin?: Pin;
 }
 
 export interface CacheRequest extends PolicyRequest, Sender {}
@@ -98,6 +106,6 @@ export const NOBODY: Reply = {
 };
 
 export function originRequest(request: CacheRequest, fields: Fields = request.head.fields): OriginRequest {
-  const { method, target, client, version, upload, priority, ruling } = request;
-  return { method, target, fields, client, version, upload, priority, ruling };
+  const { method, target, client, version, upload, priority, ruling, pin } = request;
+  return { method, target, fields, client, version, upload, priority, ruling, pin };
 }

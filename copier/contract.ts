@@ -26,7 +26,8 @@ export interface Sink<Control extends Flow = Flow> {
   interim?(head: ResponseHead): void;
   head(head: ResponseHead): void;
   chunk(bytes: Buffer, offset: number): void;
-  done(trailers?: Fields): void;
+  /** `doubt` says why the framing of the body cannot be trusted, if it cannot. */
+  done(trailers?: Fields, doubt?: string): void;
   problem(error: Error): void;
   /** For a source that lost its place: the offset that this sink expects next. */
   nextOffset?(): number;

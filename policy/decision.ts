@@ -34,6 +34,7 @@ export type NotStoredReason =
   | 'authorization'
   | 'redirect'
   | 'unusable-range'
+  | 'framing'
   | 'event-stream'
   | 'no-lifetime'
   | 'too-large'

@@ -89,6 +89,7 @@ export const NOT_STORED: Record<NotStoredReason, Meaning> = {
     rfc: 'RFC 9111 §3.3',
     fields: ['content-range'],
   },
+  framing: { text: 'It was in doubt where the body ends.', rfc: 'RFC 9112 §6.3' },
   'event-stream': { text: 'It is a stream of events.', fields: ['content-type'] },
   'no-lifetime': {
     text: 'It has no lifetime and no validator (ETag or Last-Modified), so it could never be used again.',

@@ -9,6 +9,7 @@ import type { ResponseHead } from '../policy/caching/response';
 import type { Origin } from '../http/target';
 import type { AdmittedClient, AccessControl } from './access/access-control';
 import type { CompiledFilter } from './filters/registry';
+import type { Pinning } from './pinning';
 
 /** The other end of a client connection. */
 export interface Peer {
@@ -17,6 +18,8 @@ export interface Peer {
   readonly client?: AdmittedClient;
   /** Set inside a tunnel that the proxy reads: the CONNECT's destination and the credentials it came with. */
   readonly tunnel?: { readonly origin: Origin; readonly authorization: string | undefined };
+  /** Set once the client has begun a login that holds for a connection. */
+  pinning?: Pinning;
   /** The last admission on this connection, which holds while the access settings and the credentials stay the same. */
   admitted?: { access: AccessControl; authorization: string | undefined; client: AdmittedClient };
 }

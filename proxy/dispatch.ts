@@ -5,7 +5,7 @@ import type { Fields } from '../http/fields';
 import { type ReloadMode, RequestHead } from '../policy/caching/request';
 import type { ResponseHead } from '../policy/caching/response';
 import type { AdmittedClient } from './access/access-control';
-import type { Responder } from './contract';
+import type { Peer, Responder } from './contract';
 import type { Engine } from './engine';
 import type { CompiledFilter } from './filters/registry';
 
@@ -59,9 +59,8 @@ export function dispatch(engine: Engine, request: LocalRequest): Promise<LocalRe
     body.on('error', () => {});
     signal?.addEventListener('abort', onAbort);
     const head = new RequestHead(fields, engine.clock());
-    engine.pipeline.handle(
-      { ...rest, peer: { address: client.address, client }, method, target: url, version: '1.1', head },
-      responder,
-    );
+    const peer: Peer = { address: client.address, client };
+    body.once('close', () => peer.pinning && (peer.pinning.isReleased = true));
+    engine.pipeline.handle({ ...rest, peer, method, target: url, version: '1.1', head }, responder);
   });
 }

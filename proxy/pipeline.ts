@@ -11,6 +11,7 @@ import { runFilters } from './filters/chain';
 import type { FilterRegistry } from './filters/registry';
 import { answerAsFinalRecipient, countHop } from './max-forwards';
 import type { LoadedConfig } from './loaded-config';
+import { isConnectionLogin, Pinning } from './pinning';
 import type { Protocol } from './protocol';
 import type { Tunnels } from './tunnels';
 import { withoutUrlLogin } from './url-login';
@@ -95,7 +96,10 @@ export class Pipeline {
   private route(exchange: Exchange, client: AdmittedClient, asked: Target, head: RequestHead, reply: Reply): void {
     const { incoming, startedAt } = exchange;
     const { rulebook, settings } = this.parts.config();
-    const request = (exchange.request = cacheRequest(rulebook, incoming, client, asked, head, startedAt));
+    const { peer } = incoming;
+    const ruled = cacheRequest(rulebook, incoming, client, asked, head, startedAt);
+    if (isConnectionLogin(ruled.head.fields)) peer.pinning ??= new Pinning();
+    const request = (exchange.request = peer.pinning?.apply(ruled) ?? ruled);
     const { target, ruling } = request;
     // A filter or a rule may have sent it elsewhere.
     const refusal = target.origin === exchange.origin ? undefined : client.reach.refusal(target.origin);
@@ -104,7 +108,7 @@ export class Pipeline {
     if (incoming.takeSocket)
       return this.parts.tunnels.upgrade(exchange, request, incoming.head.received.get('upgrade')!);
     for (const protocol of this.parts.protocols) if (protocol.take(request, reply)) return;
-    const mayBePage = settings.prefetch.enabled && !incoming.peer.client;
+    const mayBePage = settings.prefetch.enabled && !peer.client;
     this.parts.cache.handle(request, (mayBePage && this.watchPage?.(request, reply)) || reply);
   }
 }

@@ -16,3 +16,11 @@ export function writeNow(socket: Socket, bytes: Buffer, length: number = bytes.l
     return 0;
   }
 }
+
+const scratch = Buffer.allocUnsafeSlow(8 * 1024);
+
+/** Writes Latin-1 text, by `writeNow` as far as that goes. */
+export function writeTextNow(socket: Socket, text: string): void {
+  const written = text.length > scratch.length ? 0 : writeNow(socket, scratch, scratch.write(text, 'latin1'));
+  if (written < text.length) socket.write(text.slice(written), 'latin1');
+}

@@ -3,6 +3,7 @@ import type { Fields } from '../../http/fields';
 import { Problem } from '../../http/problem';
 import type { ByteRange } from '../../http/range-set';
 import type { ResponseHead } from '../../policy/caching/response';
+import type { NotStoredReason } from '../../policy/decision';
 
 /** A download that has no reader left is finished if no more than this share of it, and this many bytes, remain. */
 const NEARLY_DONE_SHARE = 0.2;
@@ -13,6 +14,7 @@ export class Overrun extends Problem {}
 
 export interface RangeFetchOwner {
   received(fetch: RangeFetch, bytes: Buffer, offset: number): void;
+  drop(reason: NotStoredReason): void;
   ended(fetch: RangeFetch, error?: Error, trailers?: Fields): void;
 }
 
@@ -65,7 +67,8 @@ export class RangeFetch implements Sink {
     this.owner.received(this, bytes, offset);
   }
 
-  done(trailers?: Fields): void {
+  done(trailers?: Fields, doubt?: string): void {
+    if (doubt !== undefined && !this.isOver) this.owner.drop('framing');
     const isShort = this.range.end !== Infinity && this.position < this.range.end;
     const short = isShort
       ? new Problem('http_response_incomplete', 'The origin sent fewer bytes than it said.')

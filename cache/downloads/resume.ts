@@ -87,15 +87,13 @@ class Resumption implements Sink, Flow {
     this.sink.problem(new VersionLost(this.request.target, this.first!));
   }
 
-  done(trailers?: Fields): void {
-    if (this.received === (this.expected ?? this.received)) return this.sink.done(trailers);
+  done(trailers?: Fields, doubt?: string): void {
+    if (this.received === (this.expected ?? this.received)) return this.sink.done(trailers, doubt);
     this.problem(new Problem('http_response_incomplete', 'The origin sent fewer bytes than it said.'));
   }
 
   problem(error: Error): void {
     const { first } = this;
-    // undici reports a close that finds it paused on the last chunk as a failure.
-    if (first && this.received === first.contentLength) return this.sink.done();
     const { retries, retryDelay } = this.settings();
     const validator = first && (first.status === 200 || first.contentRange) ? strongValidator(first) : undefined;
     const brokeOff = error instanceof Problem && error.isOutage && !FINAL.has(error.type);

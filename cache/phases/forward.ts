@@ -83,9 +83,9 @@ class HeldAnswer implements Answer, Sink {
     else this.held.push((sink) => sink.chunk(bytes, offset));
   }
 
-  done(trailers?: Fields): void {
-    if (this.sink) this.sink.done(trailers);
-    else this.held.push((sink) => sink.done(trailers));
+  done(trailers?: Fields, doubt?: string): void {
+    if (this.sink) this.sink.done(trailers, doubt);
+    else this.held.push((sink) => sink.done(trailers, doubt));
   }
 
   problem(error: Error): void {

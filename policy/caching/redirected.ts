@@ -56,6 +56,7 @@ export function afterRedirects(redirects: readonly Hop[], { target: last, head }
   const [query, token] = [fingerprint(naming.join('&')), tokens.length > 0 ? fingerprint(tokens.join('&')) : undefined];
   return new ResponseHead(head.status, head.statusText, fields, head.receivedAt, {
     address: first.head.provenance.address,
+    doubt: head.provenance.doubt,
     redirect: withoutQuery((redirects[1]?.target ?? last).url),
     source: { origin: last.origin.url, address: head.provenance.address, url, query, token },
   });

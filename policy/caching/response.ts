@@ -6,6 +6,8 @@ import { parseResponseControl, type ResponseCacheControl } from './response-cont
 export interface Provenance {
   /** The origin's IP address; '' behind a parent proxy. */
   readonly address?: string;
+  /** Why the end of the body cannot be trusted, if it cannot. Such a response is never stored. */
+  readonly doubt?: string;
   /** Where the first redirect pointed, without its query, if the proxy followed one. */
   readonly redirect?: string;
   /** Where the redirects ended. `url` has no query, and `query` is a fingerprint of it without its signature. */

@@ -31,6 +31,7 @@ export function isLasting(reason: NotStoredReason): boolean {
 function refusal(request: PolicyRequest, response: ResponseHead): NotStoredReason | undefined {
   const { status, control } = response;
   const { lifetime: rule, bypass, deny } = request.ruling.treatmentOf(response);
+  if (response.provenance.doubt !== undefined) return 'framing';
   if (request.method !== 'GET') return 'method';
   if (bypass ?? deny) return 'bypass';
   if (request.head.control.noStore) return 'request-no-store';

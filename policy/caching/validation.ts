@@ -73,7 +73,7 @@ export function isPartOf(part: ResponseHead, known: ResponseHead, knownLength: n
   const range = part.contentRange;
   const validator = strongValidator(known);
   if (!range || validator === undefined || range.length !== (knownLength ?? range.length)) return false;
-  if (!isSameResource(part, known)) return false;
+  if (!isSameResource(part, known) || (part.provenance.doubt ?? known.provenance.doubt) !== undefined) return false;
   if (part.fields.get('content-encoding') !== known.fields.get('content-encoding')) return false;
   return validator === (part.fields.get('etag') ?? part.fields.get('last-modified'));
 }
@@ -85,7 +85,12 @@ export function contradicts(update: ResponseHead, stored: ResponseHead): boolean
   if (length !== undefined && length !== (stored.contentLength ?? length)) return true;
   const { entityTag, lastModified } = update.control;
   // Compared weakly: servers that compress on the fly weaken the tag in a 200 but not in a 304.
-  if (entityTag && stored.control.entityTag) return !weakMatch(entityTag, stored.control.entityTag);
+  const storedTag = stored.control.entityTag;
+  if (entityTag && storedTag) {
+    // Apache and others add the coding to the tag of a 200 that they compress, and leave it out of a 304.
+    const suffix = update.status === 304 ? stored.fields.tokens('content-encoding')[0] : undefined;
+    return !weakMatch(entityTag, storedTag) && !(suffix && storedTag.value === `${entityTag.value}-${suffix}`);
+  }
   if (update.fields.has('etag') && update.fields.get('etag') !== stored.fields.get('etag')) return true;
   return lastModified !== undefined && lastModified !== (stored.control.lastModified ?? lastModified);
 }

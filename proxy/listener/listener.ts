@@ -106,6 +106,7 @@ export class Listener implements ConnectionHost {
       if (this.isDraining) return onEnd();
       if (socket.alpnProtocol !== 'h2') return void this.serve(socket, peer);
       const session = serveHttp2(this, socket, peer);
+      socket.once('close', () => peer.pinning && (peer.pinning.isReleased = true));
       this.sessions.add(session.once('close', () => this.sessions.delete(session)));
     });
   }
@@ -114,6 +115,7 @@ export class Listener implements ConnectionHost {
     const connection = new Connection(this, socket, peer);
     this.connections.add(connection);
     socket.once('close', () => {
+      if (peer.pinning) peer.pinning.isReleased = true;
       this.connections.delete(connection);
       if (this.connections.size === 0) this.onEmpty?.();
     });

@@ -11,12 +11,6 @@ const KNOWN: Record<string, [ProblemType, string]> = {
   ENFILE: ['connection_limit_reached', 'cannot be dialled: the system is out of file descriptors'],
   ECONNRESET: ['connection_terminated', 'closed the connection'],
   EPIPE: ['connection_terminated', 'closed the connection'],
-  UND_ERR_SOCKET: ['connection_terminated', 'closed the connection'],
-  UND_ERR_DESTROYED: ['connection_terminated', 'closed the connection'],
-  UND_ERR_RES_CONTENT_LENGTH_MISMATCH: ['http_response_incomplete', 'sent less than its Content-Length'],
-  UND_ERR_HEADERS_TIMEOUT: ['http_response_timeout', 'sent no response within timeouts.origin'],
-  UND_ERR_BODY_TIMEOUT: ['connection_read_timeout', 'sent nothing more within timeouts.origin'],
-  UND_ERR_HEADERS_OVERFLOW: ['http_response_header_section_size', 'sent a head larger than limits.headSize'],
   HPE_HEADER_OVERFLOW: ['http_response_header_section_size', 'sent a head larger than limits.headSize'],
   HPE_INVALID_EOF_STATE: ['http_response_incomplete', 'closed the connection in mid-response'],
 };
@@ -24,10 +18,17 @@ const KNOWN: Record<string, [ProblemType, string]> = {
 /** Names the cause of a failure on the way to an origin, in the terms of RFC 9209. */
 export function describeFailure(error: unknown, origin: Origin): Problem {
   if (error instanceof Problem) return error;
-  const code = /Invalid EOF state/.test(messageOf(error)) ? 'HPE_INVALID_EOF_STATE' : (codeOf(error) ?? '');
+  const code = codeOf(error) ?? '';
   const [type, what] = KNOWN[code] ?? [
     code.startsWith('ERR_SSL') ? 'tls_protocol_error' : 'http_protocol_error',
     `sent an invalid response: ${messageOf(error)}`,
   ];
   return new Problem(type, `${hostAndPort(origin.host, origin.port)} ${what}.`, { cause: error });
+}
+
+export function silence({ host, port }: Origin, isAnswered: boolean): Problem {
+  const [type, what] = isAnswered
+    ? (['connection_read_timeout', 'nothing more'] as const)
+    : (['http_response_timeout', 'no response'] as const);
+  return new Problem(type, `${hostAndPort(host, port)} sent ${what} within timeouts.origin.`);
 }

@@ -1,44 +1,25 @@
-import type { Socket } from 'node:net';
-import { Client } from 'undici';
+import type { Pin } from '../../cache/contract';
 import { Problem } from '../../http/problem';
+import { isIdempotent } from '../../policy/caching/request';
+import type { ConnectionOwner, OriginConnection } from './connection';
 import type { Dialer } from './dialer';
+import { Http1Connection, SharedRead } from './http1';
 import type { UpstreamConfig } from './route';
-import { type Outgoing, poolNameOf } from './wire';
-
-/** How long an idle connection is kept, unless the origin's Keep-Alive says less, in milliseconds. */
-const IDLE_TIME = 30_000;
-
-/** One socket, spoken over by undici. */
-export interface Connection {
-  readonly client: Client;
-  readonly socket: Socket;
-  readonly address: string;
-  isUsed: boolean;
-}
+import type { Outgoing } from './wire';
 
 export interface PooledRequest {
   readonly outgoing: Outgoing;
-  readonly isAborted: boolean;
-  /** A retry does not want a pooled connection: the next one may be as dead as the last. */
+  readonly isOver: boolean;
+  /** After a dead connection it does not want a pooled one: the next may be as dead as the last. */
   readonly wantsNew: boolean;
-  use(connection: Connection, giveBack: () => void): void;
+  use(connection: OriginConnection): void;
   fail(error: unknown): void;
 }
 
-interface OriginPool {
-  readonly key: string;
-  readonly idle: Connection[];
-  /** By priority, then by arrival. */
-  readonly waiting: { pooled: PooledRequest; timer: NodeJS.Timeout }[];
-  busy: number;
-}
-
-/**
- * Keep-alive connections by origin. undici's own pool cannot say which address a response came from or whether a
- * failed connection was a reused one, and has no priorities.
- */
+/** Connections to origins, kept apart by what their clients may reach. */
 export class Pool {
   private readonly origins = new Map<string, OriginPool>();
+  private ticker: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly dialer: Dialer,
@@ -46,14 +27,51 @@ export class Pool {
   ) {}
 
   acquire(pooled: PooledRequest): void {
-    const { target, priority } = pooled.outgoing.request;
-    const key = poolNameOf(pooled.outgoing.request);
+    const { target, client, pin } = pooled.outgoing.request;
+    const key = (pin?.id ?? client.reach.id) + target.origin.url;
     let pool = this.origins.get(key);
-    if (!pool) this.origins.set(key, (pool = { key, idle: [], waiting: [], busy: 0 }));
-    const { limits, timeouts } = this.config().settings;
-    if (pool.busy < limits.originConnections) return this.serve(pool, pooled);
+    if (!pool) this.origins.set(key, (pool = new OriginPool(this.dialer, this.config, pin)));
+    pool.acquire(pooled);
+    if (!this.ticker) this.tickLater();
+  }
 
-    const { waiting } = pool;
+  private tickLater(): void {
+    const interval = Math.min(500, this.config().settings.timeouts.origin / 4);
+    this.ticker = setTimeout(() => {
+      for (const [key, pool] of this.origins) {
+        pool.tick(interval);
+        if (pool.isEmpty) this.origins.delete(key);
+      }
+      this.ticker = undefined;
+      if (this.origins.size > 0) this.tickLater();
+    }, interval).unref();
+  }
+}
+
+class OriginPool implements ConnectionOwner {
+  private readonly all = new Set<OriginConnection>();
+  /** Those that have room, the last used at the end. */
+  private readonly ready: OriginConnection[] = [];
+  /** By priority, then by arrival. */
+  private readonly waiting: { pooled: PooledRequest; timer: NodeJS.Timeout }[] = [];
+  private busy = 0;
+
+  constructor(
+    private readonly dialer: Dialer,
+    private readonly config: () => UpstreamConfig,
+    private readonly pin: Pin | undefined,
+  ) {}
+
+  get isEmpty(): boolean {
+    return this.busy === 0 && this.all.size === 0 && this.waiting.length === 0;
+  }
+
+  acquire(pooled: PooledRequest): void {
+    const { limits, timeouts } = this.config().settings;
+    const { waiting } = this;
+    if (this.busy < limits.originConnections && waiting.length === 0) return this.serve(pooled);
+
+    const { target, priority } = pooled.outgoing.request;
     const giveUp = (): void => {
       waiting.splice(waiting.indexOf(place), 1);
       pooled.fail(new Problem('connection_limit_reached', `${target.origin.url} is at limits.originConnections.`));
@@ -62,74 +80,54 @@ export class Pool {
     waiting.splice(waiting.findLastIndex((other) => other.pooled.outgoing.request.priority >= priority) + 1, 0, place);
   }
 
-  private serve(pool: OriginPool, pooled: PooledRequest): void {
-    pool.busy++;
-    let connection = pooled.wantsNew ? undefined : pool.idle.pop();
-    while (connection?.socket.destroyed) connection = pool.idle.pop();
-    if (connection) return this.handOver(pool, connection, pooled);
-    const { request, via } = pooled.outgoing;
-    this.dialer.dial(request.target.origin, request.client.reach, 'request', via).then(
-      ({ socket, address }) =>
-        this.handOver(pool, this.adopt(pool, socket, address, request.target.origin.url), pooled),
+  released(connection?: OriginConnection): void {
+    this.busy--;
+    if (connection?.hasRoom) this.ready.push(connection);
+    // Later, so that the request that has just ended hears of that first.
+    if (this.waiting.length > 0) queueMicrotask(() => this.serveWaiting());
+  }
+
+  closed(connection: OriginConnection): void {
+    this.all.delete(connection);
+    if (this.ready.includes(connection)) this.ready.splice(this.ready.indexOf(connection), 1);
+  }
+
+  tick(elapsed: number): void {
+    if (this.pin?.isReleased) for (const connection of this.ready) connection.close();
+    for (const connection of this.all) connection.tick(elapsed);
+  }
+
+  private serveWaiting(): void {
+    while (this.waiting.length > 0 && this.busy < this.config().settings.limits.originConnections) {
+      const { pooled, timer } = this.waiting.shift()!;
+      clearTimeout(timer);
+      if (!pooled.isOver) this.serve(pooled);
+    }
+  }
+
+  private serve(pooled: PooledRequest): void {
+    const { ready } = this;
+    this.busy++;
+    while (ready.length > 0 && !ready.at(-1)!.hasRoom) ready.pop();
+    const last = ready.at(-1);
+    if (last && !pooled.wantsNew && (last.isRecent || isIdempotent(pooled.outgoing.request.method))) {
+      return pooled.use(ready.pop()!);
+    }
+    this.open(pooled.outgoing).then(
+      (connection) => (pooled.isOver ? this.released(connection) : pooled.use(connection)),
       (error) => {
-        this.release(pool);
+        this.released();
         pooled.fail(error);
       },
     );
   }
 
-  private handOver(pool: OriginPool, connection: Connection, pooled: PooledRequest): void {
-    if (pooled.isAborted) connection.socket.destroy();
-    const giveBack = (): void => {
-      connection.isUsed = true;
-      if (!connection.socket.destroyed) pool.idle.push(connection);
-      this.release(pool);
-    };
-    if (pooled.isAborted) giveBack();
-    else pooled.use(connection, giveBack);
-  }
-
-  private release(pool: OriginPool): void {
-    pool.busy--;
-    if (pool.waiting.length === 0) return this.dropIfEmpty(pool);
-    // Later, so that undici has closed the connection if the origin asked for that.
-    pool.busy++;
-    queueMicrotask(() => {
-      pool.busy--;
-      let next;
-      while ((next = pool.waiting.shift())) {
-        clearTimeout(next.timer);
-        if (!next.pooled.isAborted) return this.serve(pool, next.pooled);
-      }
-      this.dropIfEmpty(pool);
-    });
-  }
-
-  private adopt(pool: OriginPool, socket: Socket, address: string, origin: string): Connection {
-    const { limits, timeouts } = this.config().settings;
-    let isFirst = true;
-    const client = new Client(origin, {
-      connect(_, connected) {
-        const isAlive = isFirst && !socket.destroyed;
-        isFirst = false;
-        if (isAlive) queueMicrotask(() => connected(null, socket));
-        else queueMicrotask(() => connected(Object.assign(new Error('closed'), { code: 'ECONNRESET' }), null));
-      },
-      maxHeaderSize: limits.headSize,
-      headersTimeout: timeouts.origin,
-      bodyTimeout: timeouts.origin,
-      keepAliveTimeout: IDLE_TIME,
-      keepAliveMaxTimeout: IDLE_TIME,
-    });
-    const connection = { client, socket, address, isUsed: false };
-    socket.once('close', () => {
-      if (pool.idle.includes(connection)) pool.idle.splice(pool.idle.indexOf(connection), 1);
-      this.dropIfEmpty(pool);
-    });
+  private async open({ request: { target, client }, via }: Outgoing): Promise<OriginConnection> {
+    const reads = target.origin.scheme === 'http' ? new SharedRead() : undefined;
+    const link = await this.dialer.dial(target.origin, client.reach, 'request', via, reads);
+    const connection = new Http1Connection(link, this, () => this.config().settings, this.pin !== undefined);
+    if (reads) reads.connection = connection;
+    this.all.add(connection);
     return connection;
-  }
-
-  private dropIfEmpty(pool: OriginPool): void {
-    if (pool.busy === 0 && pool.idle.length === 0 && this.origins.get(pool.key) === pool) this.origins.delete(pool.key);
   }
 }

@@ -36,7 +36,7 @@ export function followingRedirects(
         follow({ ...request, target: next, fields }, sink, [...redirects, hop]);
       },
       chunk: (bytes, offset) => next ?? sink.chunk(bytes, offset),
-      done: (trailers) => next ?? sink.done(trailers),
+      done: (trailers, doubt) => next ?? sink.done(trailers, doubt),
       problem: (error) => next ?? sink.problem(error),
     });
   }

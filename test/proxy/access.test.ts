@@ -10,8 +10,8 @@ import { fakeNetwork } from '../support/network';
 import { FRESH, scene } from '../support/scene';
 
 // Tests cannot come from another machine, so 127.0.0.2 is made to look like one.
-jest.mock('../proxy/access/addresses', () => {
-  const real = jest.requireActual('../proxy/access/addresses');
+jest.mock('../../http/addresses', () => {
+  const real = jest.requireActual('../../http/addresses');
   return { ...real, clientAddress: (text) => (text === '127.0.0.2' ? '198.51.100.7' : real.clientAddress(text)) };
 });
 const REMOTE = { localAddress: '127.0.0.2' };

@@ -5,7 +5,6 @@ import { eventually, gate } from '../support/eventually';
 import { content, MiB, OK, startRawOrigin } from '../support/origin';
 import { FRESH, scene } from '../support/scene';
 
-// GET goes through undici and the fast parser, POST through http-proxy and Node's parser.
 describe.each(['GET', 'POST'])('a %s', (method) => {
   const request = (origin, target, fields = '') =>
     `${method} ${origin.url}${target} HTTP/1.1\r\nHost: other.test\r\n${fields}\r\n`;
@@ -127,8 +126,6 @@ describe.each(['GET', 'POST'])('a %s', (method) => {
 
   test.each([
     ['two lengths', 'Content-Length: 2\r\nContent-Length: 3\r\n\r\nok!'],
-    ['a length with chunking', 'Content-Length: 2\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n'],
-    ['a space before the colon', 'Content-Length : 2\r\n\r\nok'],
     ['a bad chunk size', 'Transfer-Encoding: chunked\r\n\r\n2x\r\nok\r\n0\r\n\r\n'],
     ['a transfer coding nobody asked for', 'Transfer-Encoding: gzip, chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n'],
   ])('neither passes on nor stores a response with %s, and drops that connection', async (_, rest) => {

@@ -1,0 +1,241 @@
+import type { OnReadOpts, Socket } from 'node:net';
+import type { Flow } from '../../copier/contract';
+import type { Fields } from '../../http/fields';
+import type { Progress } from '../../http/http1/body-decoder';
+import { chunkStart, CRLF, lastChunk, requestHead } from '../../http/http1/encoder';
+import { ResponseDecoder, type ResponseReceiver } from '../../http/http1/response-decoder';
+import type { ParsedResponse } from '../../http/http1/response-head';
+import { ParseFailure } from '../../http/parse-failure';
+import { Problem } from '../../http/problem';
+import type { Settings } from '../../config/schema';
+import { writeTextNow } from '../write-now';
+import type { Attempt, ConnectionOwner, OriginConnection } from './connection';
+import type { Link } from './dialer';
+import { silence } from './failures';
+import type { UploadTarget } from './replayable-upload';
+
+/** How long an idle connection is kept, unless the origin's Keep-Alive says less, in milliseconds. */
+const IDLE_TIME = 30_000;
+/** Most origins keep an idle connection for at least this long. */
+const RECENT = 3000;
+
+/** All plain connections read into this, which spares an allocation for each read. */
+const shared = Buffer.allocUnsafeSlow(256 * 1024);
+
+/** Is given to a socket as it is dialled, before it is known what will be spoken over it. */
+export class SharedRead implements OnReadOpts {
+  readonly buffer = shared;
+  connection: Http1Connection | undefined;
+  readonly callback = (length: number): boolean => (this.connection?.read(shared, length), true);
+}
+
+/** HTTP/1.1 to an origin, one request at a time. */
+export class Http1Connection implements OriginConnection, ResponseReceiver, UploadTarget, Flow {
+  readonly address: string;
+  private readonly socket: Socket;
+  private attempt: Attempt | undefined;
+  private decoder: ResponseDecoder | undefined;
+  private isUsed = false;
+  private isAnswered = false;
+  private isChunked = false;
+  private isSent = false;
+  private isPaused = false;
+  private isReading = false;
+  private writeError: Error | undefined;
+  /** Milliseconds since the last progress. */
+  private quiet = 0;
+  private idleTime = IDLE_TIME;
+
+  /** A pinned connection has logged in, and lasts as long as its client's. */
+  constructor(
+    { socket, address }: Link,
+    private readonly owner: ConnectionOwner,
+    private readonly settings: () => Settings,
+    private readonly isPinned: boolean,
+  ) {
+    this.socket = socket;
+    this.address = address;
+    socket.on('data', (bytes: Buffer) => this.read(bytes, bytes.length));
+    socket.on('drain', () => this.onDrain());
+    socket.on('end', () => this.onEnd());
+    socket.on('error', (error) => this.breakOff(error, true));
+    socket.on('close', () => {
+      this.breakOff({ code: 'ECONNRESET' }, true);
+      owner.closed(this);
+    });
+    survivingWriteErrors(socket, (error) => (this.writeError ??= error));
+  }
+
+  get hasRoom(): boolean {
+    return !this.decoder && !this.socket.destroyed;
+  }
+
+  get isRecent(): boolean {
+    return this.isPinned || this.quiet <= RECENT;
+  }
+
+  send(attempt: Attempt): Flow {
+    const { request, path, fields } = attempt.outgoing;
+    const { upload } = attempt;
+    this.attempt = attempt;
+    this.decoder = new ResponseDecoder(request.method, this.settings().limits.headSize, this);
+    this.isAnswered = false;
+    this.isSent = !upload;
+    this.isChunked = upload !== undefined && !fields.has('content-length');
+    this.quiet = 0;
+    this.socket.ref();
+    writeTextNow(this.socket, requestHead(request.method, path, fields, this.isChunked));
+    upload?.pipeTo(this);
+    return this;
+  }
+
+  write(bytes: Buffer): boolean {
+    const { socket } = this;
+    this.quiet = 0;
+    if (this.writeError || !socket.writable) return false;
+    if (!this.isChunked) return socket.write(bytes);
+    socket.cork();
+    socket.write(chunkStart(bytes.length), 'latin1');
+    socket.write(bytes);
+    socket.write(CRLF, 'latin1');
+    socket.uncork();
+    return !socket.writableNeedDrain;
+  }
+
+  end(trailers: Fields | undefined): void {
+    this.isSent = true;
+    if (this.isChunked && this.socket.writable) this.socket.write(lastChunk(trailers), 'latin1');
+  }
+
+  read(bytes: Buffer, length: number): void {
+    // Whatever an idle connection says would be taken for the answer to the next request.
+    if (!this.decoder) return this.close();
+    if (this.isAnswered) this.quiet = 0;
+    this.advance((decoder) => decoder.read(bytes, 0, length));
+  }
+
+  interim(head: ParsedResponse): void {
+    this.attempt?.interim(head);
+  }
+
+  head(head: ParsedResponse): void {
+    if (head.status === 101) throw this.problemOf(new ParseFailure('it is a 101 that was not asked for'));
+    const hint = head.fields.get('keep-alive');
+    const seconds = hint === undefined ? undefined : /\btimeout=(\d+)/i.exec(hint)?.[1];
+    if (seconds !== undefined) this.idleTime = Math.min(IDLE_TIME, 1000 * Number(seconds) - 1000);
+    this.isAnswered = true;
+    this.quiet = 0;
+    this.attempt?.head(head);
+  }
+
+  data(bytes: Buffer, start: number, end: number): void {
+    if (bytes !== shared) return this.attempt?.data(bytes.subarray(start, end));
+    const copy = Buffer.allocUnsafe(end - start);
+    bytes.copy(copy, 0, start, end);
+    this.attempt?.data(copy);
+  }
+
+  /** During a read the connection is given until its end, since the response may end with it. */
+  abort(): void {
+    this.attempt = undefined;
+    if (!this.isReading) this.finish(false);
+  }
+
+  pause(): void {
+    this.isPaused = true;
+    this.socket.pause();
+  }
+
+  resume(): void {
+    if (!this.isPaused) return;
+    this.isPaused = false;
+    this.socket.resume();
+  }
+
+  tick(elapsed: number): void {
+    const { attempt } = this;
+    // The client's own pace is judged by timeouts.client.
+    const awaitsClient = this.isPaused || attempt?.upload?.awaitsClient;
+    this.quiet = awaitsClient ? 0 : this.quiet + elapsed;
+    if (!attempt) return void (this.isPinned || this.quiet < this.idleTime || this.close());
+    if (this.quiet - elapsed < this.settings().timeouts.origin) return;
+    this.breakOff(silence(attempt.outgoing.request.target.origin, this.isAnswered), false);
+  }
+
+  close(): void {
+    this.socket.destroy();
+  }
+
+  private advance(step: (decoder: ResponseDecoder) => Progress): void {
+    const decoder = this.decoder!;
+    let progress: Progress;
+    this.isReading = true;
+    try {
+      progress = step(decoder);
+    } catch (error) {
+      // An exception in one of Node's event handlers would end the process.
+      return this.breakOff(Problem.from(error), false);
+    } finally {
+      this.isReading = false;
+    }
+    if (progress === 'done') {
+      // An origin that answers early, with a 413 say, has not read the rest.
+      const isClean = decoder.isReusable && this.isSent && !this.writeError && this.socket.writableLength === 0;
+      this.finish(isClean)?.done(decoder.trailers, decoder.doubt);
+    } else if (!this.attempt) {
+      this.finish(false);
+    } else if (progress !== 'more') {
+      this.breakOff(this.problemOf(progress), true);
+    }
+  }
+
+  private problemOf({ type, reason }: ParseFailure): Problem {
+    const { authority } = this.attempt?.outgoing.request.target.origin ?? {};
+    if (type === 'connection_terminated') return new Problem(type, `${authority} closed the connection.`);
+    const what = type === 'http_response_incomplete' ? 'is not whole' : 'is not valid HTTP';
+    return new Problem(type, `The response of ${authority} ${what}: ${reason}.`);
+  }
+
+  private onDrain(): void {
+    this.quiet = 0;
+    if (!this.writeError) this.attempt?.upload?.resume();
+  }
+
+  private onEnd(): void {
+    if (this.decoder) this.advance((decoder) => decoder.close());
+    this.close();
+  }
+
+  private breakOff(error: unknown, mayBeStale: boolean): void {
+    const isStale = mayBeStale && this.isUsed && this.decoder?.hasBegun === false;
+    this.finish(false)?.failed(error, isStale ? 'stale' : undefined);
+  }
+
+  /** Ends the request that is under way, if there is one, and returns who has yet to be told. */
+  private finish(isReusable: boolean): Attempt | undefined {
+    const { attempt, decoder, socket } = this;
+    this.attempt = this.decoder = undefined;
+    if (!isReusable || (this.idleTime <= 0 && !this.isPinned)) socket.destroy();
+    if (!decoder) return undefined;
+    this.isUsed = true;
+    this.quiet = 0;
+    this.resume();
+    socket.unref();
+    this.owner.released(this);
+    return attempt;
+  }
+}
+
+/**
+ * An origin that refuses an upload answers and closes, and the next write then fails. Node would destroy the socket
+ * at that, with the answer still unread.
+ */
+function survivingWriteErrors(socket: Socket, onError: (error: Error) => void): void {
+  type Done = (error?: Error | null) => void;
+  const [write, writev] = [socket._write.bind(socket), socket._writev!.bind(socket)];
+  const noting =
+    (done: Done): Done =>
+    (error) => (error && onError(error), done());
+  socket._write = (chunk, encoding, done) => write(chunk, encoding, noting(done));
+  socket._writev = (chunks, done) => writev(chunks, noting(done));
+}

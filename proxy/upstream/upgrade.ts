@@ -1,0 +1,142 @@
+import { EventEmitter } from 'node:events';
+import type { ClientRequest, IncomingMessage, ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
+import { Readable } from 'node:stream';
+import util from 'node:util';
+import type HttpProxy from 'http-proxy';
+import type { Clock } from '../../cache/contract';
+import type { Sink } from '../../copier/contract';
+import { Fields } from '../../http/fields';
+import { ParseFailure } from '../../http/parse-failure';
+import { Problem } from '../../http/problem';
+import { repairResponse } from '../../http/repair';
+import { hasContent, type ResponseHead } from '../../policy/caching/response';
+import type { Settings } from '../../config/schema';
+import type { Dialer, Link } from './dialer';
+import { describeFailure, silence } from './failures';
+import { incoming, type Outgoing } from './wire';
+
+/** Takes over the connection after a 101. `protocol` is the origin's Upgrade field. */
+export type OnUpgrade = (head: ResponseHead, protocol: string, socket: Socket) => void;
+
+interface Parts {
+  readonly dialer: Dialer;
+  readonly clock: Clock;
+  readonly settings: Settings;
+}
+
+/** Asks the origin to switch protocols, on a connection of its own. Any answer but a 101 goes to the sink. */
+export function relayUpgrade(
+  { dialer, clock, settings }: Parts,
+  outgoing: Outgoing,
+  sink: Sink,
+  onUpgrade: OnUpgrade,
+): void {
+  const { target, client, method } = outgoing.request;
+  let link: Link | undefined;
+  let response: IncomingMessage | undefined;
+  let isOver = false;
+  const abort = (): void => {
+    isOver = true;
+    link?.socket.destroy();
+  };
+  const fail = (error: unknown): void => {
+    if (isOver) return;
+    abort();
+    sink.problem(describeFailure(error, target.origin));
+  };
+  const headOf = ({ statusCode: status = 0, statusMessage = '', rawHeaders }: IncomingMessage): ResponseHead => {
+    const received = new Fields(rawHeaders);
+    const framed = received.has('transfer-encoding') ? received.without('content-length') : received;
+    const repaired = repairResponse(status, framed, hasContent(method, status));
+    if (repaired instanceof ParseFailure) throw new Error(repaired.reason);
+    const statusText = statusMessage.replace(/[^\x20-\x7e]/g, '');
+    return incoming(outgoing, { ...repaired, status, statusText }, clock(), link!.address);
+  };
+  const receive = (answer: IncomingMessage): void => {
+    let offset = 0;
+    if (answer.statusCode! < 200) throw new Error('a 101 that names no protocol');
+    response = answer.on('error', fail);
+    answer.on('data', (bytes: Buffer) => isOver || sink.chunk(bytes, (offset += bytes.length) - bytes.length));
+    answer.on('end', () => isOver || (abort(), sink.done()));
+    sink.head(headOf(answer));
+  };
+  const takeOver = (answer: IncomingMessage, socket: Socket, early: Buffer): void => {
+    const head = headOf(answer);
+    isOver = true;
+    if (early.length > 0) socket.unshift(early);
+    onUpgrade(head, answer.headers.upgrade ?? '', socket.setTimeout(0).off('timeout', onSilence));
+  };
+  const onSilence = (): void => void (response?.isPaused() || fail(silence(target.origin, response !== undefined)));
+  /** An exception in one of Node's event handlers would end the process. */
+  const guarded =
+    <Parameters extends unknown[]>(step: (...parameters: Parameters) => void) =>
+    (...parameters: Parameters): void => {
+      try {
+        if (!isOver) step(...parameters);
+      } catch (error) {
+        fail(error);
+      }
+    };
+
+  sink.start({ abort, pause: () => response?.pause(), resume: () => response?.resume() });
+  dialer
+    .dial(target.origin, client.reach, 'upgrade', outgoing.via)
+    .then((dialled) => {
+      link = dialled;
+      if (isOver) return abort();
+      link.socket.setTimeout(settings.timeouts.origin).on('timeout', onSilence);
+      open(outgoing, link.socket, settings.limits.headSize)
+        .on('response', guarded(receive))
+        .on('upgrade', guarded(takeOver))
+        .on('error', fail);
+    })
+    .catch((error) => fail(Problem.from(error)));
+}
+
+let proxy: HttpProxy | undefined;
+
+/**
+ * As it comes, http-proxy rewrites the target, forwards hop-by-hop fields and leaves the origin's socket open when
+ * the client leaves. So it is given a stand-in for the client's request, and the target and fields are set on the
+ * request that it makes.
+ */
+function open({ request, path, fields }: Outgoing, socket: Socket, maxHeaderSize: number): ClientRequest {
+  let opened!: ClientRequest;
+  const agent = {
+    protocol: 'http:',
+    keepAlive: true,
+    addRequest(made: ClientRequest & { onSocket(socket: Socket): void }): void {
+      // Lenient like the codec. That is safe here: the answer is never stored, and the connection never reused.
+      opened = Object.assign(made, { path, maxHeaderSize, maxHeadersCount: 0, insecureHTTPParser: true });
+      for (const [name, value] of fields.pairs()) {
+        if (name === 'Host') made.setHeader(name, value);
+        else made.appendHeader(name, value);
+      }
+      made.onSocket(socket);
+    },
+  };
+  const standIn = Object.assign(new EventEmitter(), { method: 'POST', url: '/', headers: {}, socket: {} });
+  const options = { target: { host: 'origin' }, method: request.method, toProxy: true, selfHandleResponse: true };
+  (proxy ??= loadHttpProxy().createProxyServer()).web(
+    standIn as unknown as IncomingMessage,
+    { finished: true } as ServerResponse,
+    { ...options, agent, buffer: Readable.from([]) },
+    // The caller listens for errors on the request.
+    () => {},
+  );
+  return opened;
+}
+
+/** http-proxy takes `util._extend` as it loads, and from Node 22 on that prints a warning at its first use. */
+function loadHttpProxy(): typeof HttpProxy {
+  const legacy = util as unknown as { _extend: unknown };
+  const deprecated = legacy._extend;
+  legacy._extend = Object.assign;
+  try {
+    // eslint-disable-next-line @typescript-eslint/no-require-imports
+    return require('http-proxy') as typeof HttpProxy;
+  } finally {
+    legacy._extend = deprecated;
+  }
+}

@@ -15,7 +15,7 @@ import { afterTest, temporaryDirectory } from '../support/cleanup';
 import { opened, tunnelThrough, watched } from '../support/client';
 import { eventually } from '../support/eventually';
 import { fakeNetwork } from '../support/network';
-import { content, listening, MiB, startOrigin } from '../support/origin';
+import { content, listening, MiB, OK, startOrigin } from '../support/origin';
 import { FRESH, scene } from '../support/scene';
 
 async function httpsScene(config = {}) {
@@ -145,6 +145,41 @@ test.each(['client', 'server'])(
   },
 );
 
+test('in a tunnel, any method is HTTP, and a line with another version is not', async () => {
+  const { proxy } = await httpsScene();
+  const plain = await listening(net.createServer((socket) => socket.once('data', () => socket.write(OK))));
+  const [list, rtsp] = await Promise.all(
+    [1, 2].map(async () => watched((await tunnelThrough(proxy.url, plain.authority)).socket)),
+  );
+  await list.write('LIST /a HTTP/1.1\r\nHost: x\r\n\r\n');
+  await rtsp.write('OPTIONS * RTSP/1.0\r\n\r\n');
+  expect(await list.until(/ok$/)).toContain('Cache-Status');
+  expect(await rtsp.until(/ok$/)).toBe(OK);
+});
+
+test('a client that sends one word into a tunnel and stops still gets its answer', async () => {
+  const { proxy } = await httpsScene();
+  const server = await listening(net.createServer({ allowHalfOpen: true }, (socket) => socket.pipe(socket)));
+  const { socket } = await tunnelThrough(proxy.url, server.authority);
+  expect(await text(socket.end('hello'))).toBe('hello');
+});
+
+test('a client that is silent until the server has been dialled is still told apart by what it then says', async () => {
+  const { proxy, origin } = await httpsScene();
+  const echo = await listening(net.createServer({ allowHalfOpen: true }, (socket) => socket.pipe(socket)));
+  const closing = net.createServer((socket) => socket.end());
+  const gone = await listening(closing);
+  const [late, other, offline] = await Promise.all(
+    [origin, echo, gone].map(async ({ authority }) => (await tunnelThrough(proxy.url, authority)).socket),
+  );
+  await once(closing, 'connection');
+  await eventually(() => expect([origin, echo, gone].map(({ sockets }) => sockets.size)).toEqual([1, 1, 0]));
+  for (const socket of [late, offline])
+    await once(tls.connect({ socket, host: '127.0.0.1', ca: readFileSync(proxy.caFile) }), 'secureConnect');
+  await eventually(() => expect(origin.sockets.size).toBe(0));
+  expect(await text(other.end('\0other'))).toBe('\0other');
+});
+
 test('a WebSocket works inside an intercepted tunnel', async () => {
   const { origin, secure } = await httpsScene();
   new WebSocketServer({ server: origin.server }).on('connection', (socket) =>
@@ -158,6 +193,13 @@ test('a WebSocket works inside an intercepted tunnel', async () => {
 
 describe('HTTP/2', () => {
   const answer = async (stream) => ({ headers: (await once(stream, 'response'))[0], body: await buffer(stream) });
+
+  test('bytes beyond ASCII in the path are escaped', async () => {
+    const { origin, session } = await httpsScene();
+    const client = await session();
+    await answer(client.request({ ':method': 'PROPFIND', ':path': '/caf\xc3\xa9' }).end());
+    expect([origin.lastRequest.method, origin.lastRequest.url]).toEqual(['PROPFIND', '/caf%C3%A9']);
+  });
 
   test('streams interleave: one that is not read holds up no other', async () => {
     const { origin, session } = await httpsScene();

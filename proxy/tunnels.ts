@@ -124,7 +124,8 @@ export class Tunnels {
   /** A local server with a certificate of its own making. Only its client can tell whether to trust that. */
   private async isTestServer({ incoming }: Exchange, client: AdmittedClient, { host, port }: Origin): Promise<boolean> {
     const origin = parseOrigin(`https://${hostAndPort(host, port)}`);
-    if (!this.config().isLocal?.(origin)) return false;
+    const config = this.config();
+    if (!config.isLocal?.(origin) || config.route.parentFor(origin)) return false;
     try {
       const via = `${incoming.version} ${this.transport.viaMark}`;
       (await this.dialer.dial(origin, client.reach, 'request', via)).socket.end();

@@ -69,10 +69,10 @@ export const settingsSchema = z.strictObject({
       .describe('The ports that other clients than loopback ones may CONNECT to.'),
   }),
   upstream: section({
-    proxy: urlWith('http', 'https')
+    proxy: urlWith('http', 'https', 'socks5', 'socks5h')
       .nullable()
       .default(null)
-      .describe('A parent proxy, with credentials if it needs them.'),
+      .describe('An HTTP or SOCKS5 parent proxy, with credentials if it needs them.'),
     noProxy: hosts.describe('Destinations that are reached without the parent.'),
     ca: optionalPath.describe('A PEM file of further roots to trust.'),
     retries: z.int().min(0).max(20).default(5).describe('Fruitless tries in a row to resume a broken download.'),

@@ -6,9 +6,9 @@ import type { User } from './user';
 
 const LOOPBACK = ['.localhost', '127.0.0.0/8', '::1'];
 
-/** A SOCKS proxy, for one, cannot. */
+/** A SOCKS4 proxy, for one, cannot. */
 export function canBeParent(url: string): boolean {
-  return url === '' || (/^https?:/i.test(withScheme(url)) && URL.canParse(withScheme(url)));
+  return url === '' || (/^(?:https?|socks5h?):\/\/[^/]/i.test(withScheme(url)) && URL.canParse(withScheme(url)));
 }
 
 /** The first proxy that covers a request is its parent. Those for one host come before those for all. */

@@ -29,7 +29,7 @@ export async function planFor(user: User, { upstream, cache }: Settings): Promis
       setups.push(setup);
       continue;
     }
-    const problem = `${unusable.source}: only an http:// or https:// proxy can be the parent`;
+    const problem = `${unusable.source}: only an http://, https://, socks5:// or socks5h:// proxy can be the parent`;
     if (tool === common) throw new ConfigError(`${problem}; unset it or set upstream.proxy.`);
     advice.push(`${problem}, so that tool keeps its own and is not cached.`);
     // Its relatives still come through, and need the roots.

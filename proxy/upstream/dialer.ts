@@ -1,20 +1,21 @@
-import { once } from 'node:events';
-import { type IncomingMessage, request } from 'node:http';
 import { isIP, type OnReadOpts, type Socket } from 'node:net';
 import { networkInterfaces } from 'node:os';
-import tls from 'node:tls';
 import type { Reach } from '../../cache/contract';
-import { BoundedMap } from '../../collections/bounded-map';
-import { codeOf, messageOf, Problem } from '../../http/problem';
+import { Problem } from '../../http/problem';
 import { hostAndPort, type Origin } from '../../http/target';
 import { isLocalhostName, parseAddress, zoneOf } from '../../http/addresses';
 import type { ListenAddress } from '../../config/values';
+import { abortable } from './dialer/abortable';
+import { DnsCache } from './dialer/dns-cache';
+import { askForTunnel } from './dialer/http-parent';
+import type { Requester } from './dialer/intermediates';
+import { askSocks, SocksRefusal } from './dialer/socks-parent';
+import { TlsClient } from './dialer/tls-client';
 import { describeFailure } from './failures';
-import { connectToAny, type Network } from './network';
-import type { Parent, UpstreamConfig } from './route';
+import { type Candidates, connectToAny, type Network, soon } from './network';
+import type { Parent, Route, UpstreamConfig } from './route';
 
-/** The system's resolver gives no lifetimes, so its answers are kept briefly, in milliseconds. */
-const DNS_LIFETIME = 10_000;
+export { parentRefusal } from './dialer/http-parent';
 
 export interface Link {
   readonly socket: Socket;
@@ -25,18 +26,28 @@ export interface Link {
 }
 
 /**
- * - `request`: for HTTP requests, with TLS for https. A plain request goes to a parent as it is.
+ * - `request`: for HTTP requests, with TLS for https. A plain request goes to an HTTP parent as it is.
  * - `multiplex`: the same, but an https origin is also offered HTTP/2.
  * - `upgrade`: as `request`, but always end to end.
  * - `tunnel`: the bare connection.
  */
 type Purpose = 'request' | 'multiplex' | 'upgrade' | 'tunnel';
 
+/** One call of `dial`, with the route as it was then. */
+interface Attempt {
+  readonly origin: Origin;
+  readonly reach: Reach;
+  readonly via: string;
+  readonly route: Route;
+  readonly signal: AbortSignal;
+}
+
 /** Makes every outgoing connection. It owns the destination checks, the parent proxy and the connect timeout. */
 export class Dialer {
   /** The proxy's own listeners, which nothing may reach through it. */
   readonly ownListeners = new Map<'proxy' | 'admin', ListenAddress>();
-  private readonly names = new BoundedMap<string, { addresses: Promise<string[]>; until: number }>(4096);
+  private readonly names: DnsCache;
+  private readonly tlsClients = new WeakMap<Route, TlsClient>();
   private readonly sockets = new Set<Socket>();
   private readonly dialling = new Set<AbortController>();
   private isClosed = false;
@@ -44,7 +55,9 @@ export class Dialer {
   constructor(
     private readonly network: Network,
     private readonly config: () => UpstreamConfig,
-  ) {}
+  ) {
+    this.names = new DnsCache(network);
+  }
 
   /** Rejects with a Problem. `via` is the Via field for a CONNECT to the parent; `onread` is for a direct plain link. */
   async dial(origin: Origin, reach: Reach, purpose: Purpose, via: string, onread?: OnReadOpts): Promise<Link> {
@@ -57,29 +70,28 @@ export class Dialer {
       attempt.abort(new Problem('connection_timeout', `${name} did not connect within timeouts.connect.`));
     const timer = setTimeout(timeUp, settings.timeouts.connect);
     const parent = route.parentFor(origin);
+    const { signal } = attempt;
     const isSecure = origin.scheme === 'https' && purpose !== 'tunnel';
+    const needsTunnel = isSecure || purpose === 'upgrade' || purpose === 'tunnel';
+    const open = async (): Promise<Link> => {
+      if (parent) return this.throughParent(parent, { origin, reach, via, route, signal }, needsTunnel);
+      const candidates = await this.permitted(origin, reach, signal);
+      return this.connect(candidates, origin.port, signal, isSecure ? undefined : onread);
+    };
     this.dialling.add(attempt);
     try {
-      const link = parent
-        ? await this.throughParent(
-            parent,
-            origin,
-            reach,
-            purpose === 'upgrade' || purpose === 'tunnel' || origin.scheme === 'https',
-            via,
-            attempt.signal,
-          )
-        : await this.connect(
-            origin,
-            (address) => this.refusal(origin, reach, address),
-            attempt.signal,
-            isSecure ? undefined : onread,
-          );
-      if (!isSecure) return link;
-      const socket = await this.secure(link.socket, origin, attempt.signal, purpose === 'multiplex');
-      return { ...link, socket, protocol: socket.alpnProtocol === 'h2' ? 'h2' : undefined };
+      if (!isSecure) return await open();
+      let address = '';
+      const socket = await this.tlsClient(route).connect({
+        origin,
+        open: () => open().then((link) => ((address = link.address), link.socket)),
+        offersH2: purpose === 'multiplex',
+        requester: this.requester(reach, via),
+        signal,
+      });
+      return { socket, address, protocol: socket.alpnProtocol === 'h2' ? 'h2' : undefined };
     } catch (error) {
-      const isDns = error instanceof Problem && error.type === 'dns_timeout';
+      const isDns = error instanceof Problem && error.type === 'dns_timeout' && !this.isClosed;
       throw describeFailure(attempt.signal.aborted && !isDns ? attempt.signal.reason : error, parent?.origin ?? origin);
     } finally {
       clearTimeout(timer);
@@ -92,6 +104,7 @@ export class Dialer {
     this.isClosed = true;
     for (const attempt of this.dialling) attempt.abort(closing());
     for (const socket of this.sockets) socket.destroy();
+    this.names.close();
   }
 
   private refusal(origin: Origin, reach: Reach, address: string): Problem | undefined {
@@ -105,108 +118,74 @@ export class Dialer {
     return reach.refusal(origin, address);
   }
 
-  /** Dials only addresses that were checked, so that a second DNS answer cannot lead elsewhere. */
-  private async connect(
-    origin: Origin,
-    refusal: (address: string) => Problem | undefined,
-    signal: AbortSignal,
-    onread?: OnReadOpts,
-  ): Promise<Link> {
-    const resolved = isIP(origin.host) ? [origin.host] : await this.resolve(origin.host, signal);
-    const permitted = resolved.filter((address) => !refusal(address));
-    if (permitted.length === 0) throw refusal(resolved[0]!)!;
-    const link = await connectToAny(this.network, permitted, origin.port, signal, onread);
+  /** Only addresses that were checked are dialled, so that a second DNS answer cannot lead elsewhere. */
+  private async permitted(origin: Origin, reach: Reach, signal: AbortSignal): Promise<Candidates> {
+    const checked = (list: readonly string[]): string[] => list.filter((one) => !this.refusal(origin, reach, one));
+    const resolved = await this.names.resolve(origin.host, signal);
+    const [addresses, later] = [checked(resolved.addresses), resolved.later?.then(checked)];
+    if (addresses.length > 0) return { addresses, later };
+    const others = await abortable(soon(later), signal);
+    if (others.length === 0) throw this.refusal(origin, reach, resolved.addresses[0]!)!;
+    return { addresses: others };
+  }
+
+  private async connect(candidates: Candidates, port: number, signal: AbortSignal, onread?: OnReadOpts): Promise<Link> {
+    const link = await connectToAny(this.network, candidates, port, signal, onread);
     this.sockets.add(link.socket);
     link.socket.once('close', () => this.sockets.delete(link.socket));
     return link;
   }
 
-  private async resolve(host: string, signal: AbortSignal): Promise<string[]> {
-    let known = this.names.get(host);
-    if (!known || known.until < performance.now()) {
-      known = { addresses: this.network.resolve(host), until: performance.now() + DNS_LIFETIME };
-      this.names.set(host, known);
-    }
-    try {
-      const addresses = await Promise.race([known.addresses, once(signal, 'abort').then(() => [])]);
-      if (addresses.length > 0) return addresses;
-      throw new Error('no address');
-    } catch (error) {
-      this.names.delete(host);
-      if (signal.aborted)
-        throw new Problem('dns_timeout', `The name ${host} was not resolved within timeouts.connect.`);
-      throw new Problem('dns_error', `The name ${host} cannot be resolved (${codeOf(error) ?? messageOf(error)}).`, {
-        cause: error,
-      });
-    }
-  }
-
-  private async throughParent(
-    parent: Parent,
-    origin: Origin,
-    reach: Reach,
-    needsTunnel: boolean,
-    via: string,
-    signal: AbortSignal,
-  ): Promise<Link> {
+  private async throughParent(parent: Parent, attempt: Attempt, needsTunnel: boolean): Promise<Link> {
+    const { origin, reach, via, route, signal } = attempt;
+    const open = async (): Promise<Socket> =>
+      (await this.connect(await this.names.resolve(parent.origin.host, signal), parent.origin.port, signal)).socket;
+    const { socks } = parent;
+    const viaSocks = async (host: string): Promise<Socket> => {
+      const socket = await open();
+      await askSocks(socket, socks?.login, host, origin.port, signal);
+      return socket;
+    };
+    if (socks && !socks.resolvesNames) return inTurn(await this.permitted(origin, reach, signal), viaSocks);
     const refusal = this.refusal(origin, reach, '');
     if (refusal) throw refusal;
-    const plain = (await this.connect(parent.origin, () => undefined, signal)).socket;
-    const socket = parent.origin.scheme === 'https' ? await this.secure(plain, parent.origin, signal) : plain;
-    if (!needsTunnel) return { socket, address: '' };
+    if (socks) return { socket: await viaSocks(origin.host), address: '' };
 
-    const authority = hostAndPort(origin.host, origin.port);
-    const headers = {
-      Host: authority,
-      Via: via,
-      ...(parent.authorization && { 'Proxy-Authorization': parent.authorization }),
-    };
-    const asking = request({
-      method: 'CONNECT',
-      path: authority,
-      headers,
-      signal,
-      createConnection: () => socket,
-    }).end();
-    const [{ statusCode = 0 }, , early] = (await once(asking, 'connect')) as [IncomingMessage, Socket, Buffer];
-    if (statusCode < 200 || statusCode > 299) {
-      socket.destroy();
-      throw parentRefusal(statusCode, `CONNECT ${authority}`);
-    }
-    if (early.length > 0) socket.unshift(early);
+    const handshake = { origin: parent.origin, open, offersH2: false, requester: undefined, signal };
+    const socket = await (parent.origin.scheme === 'https' ? this.tlsClient(route).connect(handshake) : open());
+    if (needsTunnel) await askForTunnel(socket, parent, hostAndPort(origin.host, origin.port), via, signal);
     return { socket, address: '' };
   }
 
-  private async secure(
-    plain: Socket,
-    { host, port }: Origin,
-    signal: AbortSignal,
-    offersH2 = false,
-  ): Promise<tls.TLSSocket> {
-    const socket = tls.connect({
-      socket: plain,
-      host,
-      servername: isIP(host) ? undefined : host.replace(/\.$/, ''),
-      secureContext: this.config().route.secureContext,
-      ALPNProtocols: offersH2 ? ['h2', 'http/1.1'] : ['http/1.1'],
-      // Stated, so that NODE_TLS_REJECT_UNAUTHORIZED cannot switch it off.
-      rejectUnauthorized: true,
-    });
-    socket.on('error', () => {});
-    try {
-      await once(socket, 'secureConnect', { signal });
-      return socket;
-    } catch (error) {
-      socket.destroy();
-      const name = hostAndPort(host, port);
-      if (socket.authorizationError) {
-        throw new Problem('tls_certificate_error', `The certificate of ${name} is not trusted: ${messageOf(error)}.`, {
-          cause: error,
-        });
-      }
-      const reason = (error as { reason?: string }).reason ?? messageOf(error);
-      throw new Problem('tls_protocol_error', `TLS with ${name} failed: ${reason}.`, { cause: error });
-    }
+  private tlsClient(route: Route): TlsClient {
+    let client = this.tlsClients.get(route);
+    if (!client) this.tlsClients.set(route, (client = new TlsClient(route.roots)));
+    return client;
+  }
+
+  /** The URL of a missing certificate comes from the origin, so it reaches no more than the client itself could. */
+  private requester(reach: Reach, via: string): Requester {
+    return {
+      id: reach.id,
+      dial: async (origin) => {
+        const refusal = reach.refusal(origin);
+        if (refusal) throw refusal;
+        const parent = this.config().route.httpParentFor(origin);
+        return { socket: (await this.dial(origin, reach, 'request', via)).socket, parent, via };
+      },
+    };
+  }
+}
+
+/** Offers a SOCKS parent one address after another, since it may lack a family that this machine has. */
+async function inTurn({ addresses, later }: Candidates, open: (address: string) => Promise<Socket>): Promise<Link> {
+  const [address, ...rest] = addresses;
+  try {
+    return { socket: await open(address!), address: address! };
+  } catch (error) {
+    const others = !(error instanceof SocksRefusal) ? [] : rest.length > 0 ? rest : await soon(later);
+    if (others.length === 0) throw error;
+    return inTurn({ addresses: others, later: rest.length > 0 ? later : undefined }, open);
   }
 }
 
@@ -216,13 +195,6 @@ function closing(): Problem {
 
 export function offline(destination: string): Problem {
   return new Problem('destination_unavailable', `ngcache is offline and makes no connection to ${destination}.`);
-}
-
-export function parentRefusal(status: number, what: string): Problem {
-  const hint = status === 407 ? ' Check the credentials in upstream.proxy.' : '';
-  return new Problem('destination_unavailable', `The parent proxy answered ${status} to ${what}.${hint}`, {
-    status: 502,
-  });
 }
 
 /** Whether a connection to `address` would arrive at a listener that is bound to `bound`. */

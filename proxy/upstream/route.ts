@@ -1,6 +1,5 @@
 import { X509Certificate } from 'node:crypto';
 import { unescape } from 'node:querystring';
-import tls from 'node:tls';
 import { type Origin, parseOrigin } from '../../http/target';
 import { HostList } from '../../config/host-list';
 import type { Settings } from '../../config/schema';
@@ -12,6 +11,13 @@ export interface Parent {
   readonly origin: Origin;
   /** The value of Proxy-Authorization. */
   readonly authorization: string | undefined;
+  /** Set for a SOCKS5 parent, of whose `origin` only the host and port count. */
+  readonly socks?: { readonly resolvesNames: boolean; readonly login: SocksLogin | undefined };
+}
+
+export interface SocksLogin {
+  readonly user: Buffer;
+  readonly password: Buffer;
 }
 
 /** What `ngcache run` takes over from its command's environment. */
@@ -34,7 +40,6 @@ export interface UpstreamConfig {
 export class Route {
   private readonly parents: readonly { scheme?: Origin['scheme']; hosts: HostList; parent: Parent | undefined }[];
   private readonly direct: HostList;
-  private contextMemo: tls.SecureContext | undefined;
 
   private constructor(
     { proxy, noProxy }: Settings['upstream'],
@@ -55,9 +60,10 @@ export class Route {
     return new Route(settings, [...(inherited?.roots ?? (await systemRoots())), ...own], inherited);
   }
 
-  /** Built once: parsing the roots takes tens of milliseconds. */
-  get secureContext(): tls.SecureContext {
-    return (this.contextMemo ??= tls.createSecureContext({ ca: this.roots }));
+  /** The parent, if it takes plain requests itself. Through a SOCKS parent they are sent as to the origin. */
+  httpParentFor(origin: Origin): Parent | undefined {
+    const parent = this.parentFor(origin);
+    return parent?.socks ? undefined : parent;
   }
 
   parentFor(origin: Origin): Parent | undefined {
@@ -78,8 +84,18 @@ async function readCertificates(path: string): Promise<string[]> {
 }
 
 function parseParent(text: string | undefined): Parent | undefined {
-  const url = text === undefined ? undefined : new URL(text);
-  return url && { origin: parseOrigin(url.origin), authorization: basicAuthorization(url) };
+  if (text === undefined) return undefined;
+  const url = new URL(text);
+  if (!url.protocol.startsWith('socks')) return { origin: parseOrigin(url.origin), authorization: basicAuthorization(url) };
+  const [user, password] = [Buffer.from(unescape(url.username)), Buffer.from(unescape(url.password))];
+  if (user.length > 255 || password.length > 255)
+    throw new ConfigError('The user name and the password of a SOCKS parent can have 255 bytes each at most.');
+  return {
+    origin: parseOrigin(`http://${url.hostname}:${url.port || 1080}`),
+    authorization: undefined,
+    // As in curl, the "h" leaves host names to the parent.
+    socks: { resolvesNames: url.protocol === 'socks5h:', login: url.username || url.password ? { user, password } : undefined },
+  };
 }
 
 /** RFC 7617, from the user information of a URL. */

@@ -30,7 +30,7 @@ export class Transport implements Upstream {
       return queueMicrotask(() => sink.problem(offline(origin.url)));
     }
     this.requestsSent++;
-    const wire = outgoing(request, this.viaMark, origin.scheme === 'http' ? route.parentFor(origin) : undefined);
+    const wire = outgoing(request, this.viaMark, origin.scheme === 'http' ? route.httpParentFor(origin) : undefined);
     new OriginFetch(this.pool, wire, sink, this.clock).send();
   }
 

@@ -72,8 +72,8 @@ test("a local server with a certificate of its own is left to the command's judg
   expect(stdout).toMatch(/^one\n(UNABLE_TO_|SELF_SIGNED)/);
 });
 
-test('a tool with a SOCKS proxy keeps it, except offline', async () => {
-  const PIP_PROXY = 'socks5://ann:secret@proxy.test';
+test('a tool with a SOCKS4 proxy keeps it, except offline', async () => {
+  const PIP_PROXY = 'socks4://ann:secret@proxy.test';
   const { variables, advice, parent } = await planned({ PIP_PROXY });
   expect([variables.PIP_PROXY, variables.https_proxy, parent]).toEqual([PIP_PROXY, PROXY, undefined]);
   expect(variables.REQUESTS_CA_BUNDLE).toBe(variables.SSL_CERT_FILE);

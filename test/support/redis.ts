@@ -15,10 +15,11 @@ async function freePort() {
 }
 
 /** A real redis-server on loopback, with a password. `tls` is a key, a certificate and the file of their CA. */
-export async function startRedis({ tls, clustered = false } = {}) {
+export async function startRedis({ tls, clustered = false, withoutInfo = false } = {}) {
   const cwd = temporaryDirectory();
   const port = await freePort();
   const settings = ['--bind', '127.0.0.1', '--save', '', '--requirepass', PASSWORD, '--port', tls ? '0' : port];
+  if (withoutInfo) settings.push('--user', 'fleet', 'on', `>${PASSWORD}`, '~*', '+@all', '-@dangerous');
   if (clustered)
     settings.push('--cluster-enabled', 'yes', '--cluster-port', await freePort(), '--cluster-node-timeout', '1000');
   if (tls) {
@@ -39,7 +40,7 @@ export async function startRedis({ tls, clustered = false } = {}) {
   const login = ['-p', port, '-a', PASSWORD, '--no-auth-warning', ...(tls ? ['--tls', '--cacert', tls.caFile] : [])];
   const redis = {
     port,
-    urlAt: (other) => `${tls ? 'rediss' : 'redis'}://:${encodeURIComponent(PASSWORD)}@127.0.0.1:${other}`,
+    urlAt: (other) => `${tls ? 'rediss' : 'redis'}://${withoutInfo ? 'fleet' : ''}:${encodeURIComponent(PASSWORD)}@127.0.0.1:${other}`,
     cli: async (...command) => (await succeeds(run('redis-cli', [...login, ...command]))).trim(),
     async start() {
       redis.server = launch('redis-server', settings, { cwd });
@@ -51,8 +52,8 @@ export async function startRedis({ tls, clustered = false } = {}) {
   return Object.assign(redis, { url: redis.urlAt(port) });
 }
 
-export async function startRedisCluster() {
-  const nodes = await Promise.all([1, 2, 3].map(() => startRedis({ clustered: true })));
+export async function startRedisCluster(options) {
+  const nodes = await Promise.all([1, 2, 3].map(() => startRedis({ ...options, clustered: true })));
   await nodes[0].cli('--cluster', 'create', ...nodes.map(({ port }) => `127.0.0.1:${port}`), '--cluster-yes');
   for (const node of nodes)
     await eventually(async () => expect(await node.cli('cluster', 'info')).toContain('cluster_state:ok'));

@@ -1,3 +1,4 @@
+import { isIP } from 'node:net';
 import KeyvRedis, { createClient, createCluster, Keyv, type RedisClientConnectionType } from '@keyv/redis';
 import { messageOf } from '../../../http/problem';
 
@@ -18,6 +19,7 @@ type Argument = string | Buffer;
 
 interface Link {
   readonly keyv: Keyv;
+  readonly allowsInfo: boolean;
   send(key: string, command: Argument[], options?: object): Promise<unknown>;
   destroy(): void;
 }
@@ -38,6 +40,11 @@ export class Redis {
 
   get isUp(): boolean {
     return this.link !== undefined;
+  }
+
+  /** Whether the Redis user may run INFO. */
+  get allowsInfo(): boolean {
+    return this.link?.allowsInfo ?? false;
   }
 
   get takesWrites(): boolean {
@@ -70,6 +77,19 @@ export class Redis {
   /** `key` is the key by which a cluster routes the command. */
   command<Reply>(key: string, ...command: Argument[]): Promise<Reply> {
     return this.use((link) => link.send(key, command) as Promise<Reply>);
+  }
+
+  /** Runs the script with this SHA-1, and says whether the server that holds `key` had it. */
+  runsScript(key: string, digest: string): Promise<boolean> {
+    return this.use(async (link) => {
+      try {
+        await link.send(key, ['EVALSHA', digest, '1', key]);
+        return true;
+      } catch (error) {
+        if (messageOf(error).startsWith('NOSCRIPT')) return false;
+        throw error;
+      }
+    });
   }
 
   getBytes(key: string): Promise<Buffer | null> {
@@ -114,15 +134,24 @@ export class Redis {
   }
 
   private async open(url: string, opened: { destroy(): void }[]): Promise<Link> {
-    const { protocol, username, password } = new URL(url);
+    const { protocol, hostname, username, password } = new URL(url);
     const tls = protocol === 'rediss:' ? { tls: true as const, ca: this.settings.roots } : {};
     // Reconnecting is done here, with a fresh client, which also gets rid of a connection that is only half open.
     const socket = { ...tls, reconnectStrategy: false as const, connectTimeout: 2 * this.settings.timeout };
-    const single = createClient({ url, socket, disableOfflineQueue: true }).on('error', () => {});
+    const first = { url, socket: { ...socket, ...serverName(hostname) } };
+    const single = createClient({ ...first, disableOfflineQueue: true }).on('error', () => {});
     opened.push(single);
     await single.connect();
-    if (!String(await single.info('cluster')).includes('cluster_enabled:1')) {
+    const info = await single.info('cluster').then(String, (error: unknown) => {
+      if (!/^NOPERM|unknown command/.test(messageOf(error))) throw error;
+    });
+    const allowsInfo = info !== undefined;
+    const isCluster = allowsInfo
+      ? info.includes('cluster_enabled:1')
+      : modeIn(await single.sendCommand<unknown[]>(['HELLO', '2'])) === 'cluster';
+    if (!isCluster) {
       return {
+        allowsInfo,
         keyv: keyvOver(single),
         send: (_, command, options) => single.sendCommand(command, options),
         destroy: () => single.destroy(),
@@ -133,17 +162,32 @@ export class Redis {
       ? { username: decodeURIComponent(username) || undefined, password: decodeURIComponent(password) }
       : {};
     const cluster = createCluster({
-      rootNodes: [{ url }],
+      rootNodes: [first],
+      nodeAddressMap: (address) => {
+        const host = address.slice(0, address.lastIndexOf(':'));
+        return { host, port: Number(address.slice(host.length + 1)), ...serverName(host) };
+      },
       defaults: { ...login, socket, disableOfflineQueue: true },
     }).on('error', () => {});
     opened.push(cluster);
     await cluster.connect();
     return {
+      allowsInfo,
       keyv: keyvOver(cluster),
       send: (key, command, options) => cluster.sendCommand(key, false, command, options),
       destroy: () => cluster.destroy(),
     };
   }
+}
+
+/** Node sends no server name unless it is given one, and RFC 6066 §3 allows no address there. */
+function serverName(host: string): { servername?: string } {
+  return isIP(host.replace(/^\[|\]$/g, '')) ? {} : { servername: host.replace(/\.$/, '') };
+}
+
+/** From the reply to HELLO, which every user may send. */
+function modeIn(hello: unknown[]): unknown {
+  return hello[hello.indexOf('mode') + 1];
 }
 
 function keyvOver(client: object): Keyv {

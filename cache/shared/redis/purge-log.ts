@@ -17,9 +17,16 @@ const MOST_BULK_PURGES = 1000;
 // A full Redis always lets a script delete, and lets it go on once it has. That way purges get through.
 const EPOCH = `
   local state, stream = KEYS[1], KEYS[2]
-  local server = string.match(redis.call('INFO', 'server'), 'run_id:(%w+)') or ''
-  local was = redis.call('HMGET', state, 'epoch', 'seq', 'server')
-  local lost = not was[1] or (was[3] and was[3] ~= server)
+  local was = redis.call('HMGET', state, 'epoch', 'seq', 'server', 'marker')
+  local server, lost = was[3] or '', not was[1]
+  if ARGV[7] == 'info' then
+    server = string.match(redis.call('INFO', 'server'), 'run_id:(%w+)') or ''
+    lost = lost or (was[3] and was[3] ~= server)
+  elseif not redis.REDIS_VERSION_NUM then
+    return redis.error_reply('ERR before Redis 7, the Redis user must be allowed INFO')
+  end
+  local marker = ARGV[9] ~= '' and (lost or (was[4] or '') == ARGV[8]) and ARGV[9]
+  lost = lost or marker
   if not lost and was[1] == ARGV[2] then
     local row = ARGV[4] ~= '' and redis.call('XRANGE', stream, ARGV[3] .. '-0', ARGV[3] .. '-0')[1]
     lost = tonumber(was[2]) < tonumber(ARGV[3]) or (row and redis.sha1hex(row[2][2]) ~= ARGV[4])
@@ -27,6 +34,7 @@ const EPOCH = `
   if lost then
     redis.call('DEL', stream)
     redis.call('HSET', state, 'epoch', ARGV[1], 'seq', 0, 'bulk', 0, 'server', server)
+    if marker then redis.call('HSET', state, 'marker', marker) end
   elseif not was[3] then
     redis.call('HDEL', state, 'none')
     redis.call('HSET', state, 'server', server)
@@ -86,7 +94,7 @@ export class PurgeLog {
 
   /** Reads on from `position`. */
   async read(known: Bookmark | undefined): Promise<News> {
-    const from = [this.position.epoch, String(this.position.seq)];
+    const from = [this.position.epoch, String(this.position.seq)] as const;
     const [[epoch, last, lastBulk], rows] = await this.run<Reply>(READ, [STATE, STREAM], known, ...from);
     const purges = rows.map(([id, [, text]]) => ({ ...(JSON.parse(text) as Purge), seq: parseInt(id) }));
     if (epoch !== this.position.epoch) {
@@ -105,7 +113,7 @@ export class PurgeLog {
     }
     this.position = { epoch, seq: purges.at(-1)?.seq ?? Number(last) };
     const text = rows.at(-1)?.[1][1];
-    const digest = text && createHash('sha1').update(text).digest('hex');
+    const digest = text && sha1(text);
     return { purges, missedUpTo, hasMore: purges.length === PAGE, end: { ...this.position, digest } };
   }
 
@@ -116,13 +124,32 @@ export class PurgeLog {
     return this.bulk.some(({ filter, seq }) => seq > stamp.seq && matchesFilter(filter, entry.key, entry));
   }
 
-  private run<Result>(
+  /**
+   * Tells one server process from another where INFO is not allowed. From Redis 7 on, a script is neither saved nor
+   * replicated, so only the process that was given the log's marker as a script still has it. If this one has not,
+   * it gets a new marker, with which a new epoch begins unless another node has replaced the old one meanwhile.
+   */
+  private async checkMarker(): Promise<[old: string, fresh: string]> {
+    const scriptOf = (marker: string): string => `return 1 -- ${marker}`;
+    const old = (await this.redis.command<string | null>(STATE, 'HGET', STATE, 'marker')) ?? '';
+    if (await this.redis.runsScript(STATE, sha1(scriptOf(old)))) return [old, ''];
+    const fresh = randomUUID();
+    await this.redis.command(STATE, 'EVAL', scriptOf(fresh), '1', STATE);
+    return [old, fresh];
+  }
+
+  private async run<Result>(
     script: string,
     keys: string[],
     known: Bookmark | undefined,
-    ...values: string[]
+    ...values: [string, string]
   ): Promise<Result> {
     const check = [randomUUID(), known?.epoch ?? '', String(known?.seq ?? 0), known?.digest ?? ''];
-    return this.redis.command(STATE, 'EVAL', script, String(keys.length), ...keys, ...check, ...values);
+    const server = this.redis.allowsInfo ? ['info', '', ''] : ['marker', ...(await this.checkMarker())];
+    return this.redis.command(STATE, 'EVAL', script, String(keys.length), ...keys, ...check, ...values, ...server);
   }
+}
+
+function sha1(text: string): string {
+  return createHash('sha1').update(text).digest('hex');
 }

@@ -4,6 +4,7 @@ import { cleanValue } from '../repair';
 
 const CLEAN_LINE = /[!#$%&'*+\-.^_`|~0-9A-Za-z]+:[\t\x20-\x7e\x80-\xff]*\r\n/y;
 const FRAMING = /content-length|transfer-encoding/i;
+const MISSPELLED = 'a line that frames it had to be repaired';
 
 /** The fields of a section that needs no repair; otherwise undefined. A section includes its empty line. */
 export function cleanFields(section: string): Fields | undefined {
@@ -48,6 +49,7 @@ export function responseFields(section: string): { fields: Fields; doubt: string
   const lines: string[] = [];
   let doubt: string | undefined;
   let canContinue = false;
+  let isFraming = false;
   for (const line of section.split('\n').slice(0, -2)) {
     const text = line.endsWith('\r') ? line.slice(0, -1) : line;
     const colon = text.indexOf(':');
@@ -58,15 +60,14 @@ export function responseFields(section: string): { fields: Fields; doubt: string
     if (canContinue && /^[ \t]/.test(text)) {
       const more = cleanValue(trimSpace(text));
       if (more) lines.push(lines.at(-1) ? `${lines.pop()} ${more}` : lines.pop() + more);
-      if (FRAMING.test(lines.at(-2)!)) doubt = MISSPELLED;
+      if (isFraming) doubt = MISSPELLED;
     } else if ((canContinue = FIELD_NAME.test(name))) {
       const value = trimSpace(text.slice(colon + 1));
       lines.push(name, cleanValue(value));
-      isPlain = name.length === colon && (value === lines.at(-1) || !FRAMING.test(name));
+      isFraming = FRAMING.test(name);
+      isPlain = name.length === colon && (value === lines.at(-1) || !isFraming);
     }
     if (!isPlain && FRAMING.test(colon < 0 ? text : name)) doubt = MISSPELLED;
   }
   return { fields: new Fields(lines), doubt };
 }
-
-const MISSPELLED = 'a line that frames it had to be repaired';

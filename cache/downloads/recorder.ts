@@ -3,7 +3,7 @@ import { strongValidator } from '../../policy/caching/validation';
 import { ContentHash } from './content-hash';
 import { changing, refreshing, removing } from '../entry';
 import type { Body } from '../store/body';
-import { BLOCK_SIZE } from '../store/body-file';
+import { BLOCK_SIZE } from '../store/segment-file';
 import type { Store } from '../store/store';
 import type { BodyRecord, Variant } from '../variant';
 

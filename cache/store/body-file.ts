@@ -1,114 +1,113 @@
-import { constants } from 'node:fs';
-import { type FileHandle, mkdir, open, rm } from 'node:fs/promises';
+import { mkdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import { crc32 } from 'node:zlib';
-import type { ByteRange } from '../../http/range-set';
+import { codeOf } from '../../http/problem';
+import { RangeSet } from '../../http/range-set';
+import { blockOf, type Mode, type Run, type Segment, SegmentFile, SUMS_SUFFIX } from './segment-file';
 
-/** No segment crosses a multiple of this, and a complete body below it lives in the database. */
-export const BLOCK_SIZE = 256 * 1024;
-export const SUMS_SUFFIX = '.sums';
-const RECORD_SIZE = 16;
-
-/** Bytes of a body that were written together and share a checksum. */
-export interface Segment extends ByteRange {
-  readonly crc: number;
-}
-
-interface Run extends ByteRange {
-  readonly chunks: readonly Buffer[];
-}
+const PACKED_SUFFIX = '.packed';
+const SUFFIXES = ['', SUMS_SUFFIX, PACKED_SUFFIX, PACKED_SUFFIX + SUMS_SUFFIX];
+const MAY_NOT_WRITE = new Set(['EACCES', 'EPERM', 'EROFS']);
 
 /**
- * A large body on disk: a sparse file with each byte at its own offset, and beside it an append-only list of the
- * segments it holds. A segment is listed after it is written, so whatever survives a crash is usable.
+ * A large or partial body on disk. Bytes that continue its file go there, each at its own offset. Those that would
+ * leave a hole are packed into a second file, so that neither is ever sparse.
  */
 export class BodyFile {
-  private listedBytes = 0;
+  /** What the lists name, as last seen. */
+  readonly listed = new RangeSet();
+  private readonly segmentsByBlock = new Map<number, Segment[]>();
+  private packed: SegmentFile | undefined;
 
   private constructor(
+    private readonly path: string,
     private readonly id: string,
-    private readonly data: FileHandle,
-    private readonly sums: FileHandle,
+    private readonly mode: Mode,
+    private readonly inPlace: SegmentFile,
   ) {}
 
-  static async open(directory: string, id: string, mode: 'create' | 'extend' | 'read'): Promise<BodyFile> {
+  /** A body that may not be extended is opened for reading. Knowing its `length` can save looking for packed bytes. */
+  static async open(directory: string, id: string, mode: Mode, length: number = Infinity): Promise<BodyFile> {
     if (mode === 'create') await mkdir(directory, { recursive: true, mode: 0o700 });
-    const flags = mode === 'read' ? constants.O_RDONLY : constants.O_RDWR | (mode === 'create' ? constants.O_CREAT : 0);
     const path = join(directory, id);
-    const data = await open(path, flags, 0o600);
+    let file: BodyFile | undefined;
     try {
-      return new BodyFile(id, data, await open(path + SUMS_SUFFIX, flags | constants.O_APPEND, 0o600));
+      file = new BodyFile(path, id, mode, await SegmentFile.open(path, id, 'in-place', mode));
+      if (mode !== 'create') await file.refresh(length);
+      return file;
     } catch (error) {
-      await data.close();
-      throw error;
+      await file?.close();
+      if (mode !== 'extend' || !MAY_NOT_WRITE.has(codeOf(error) ?? '')) throw error;
+      return BodyFile.open(directory, id, 'read', length);
     }
   }
 
   /** Readers that have the file open keep reading it. */
   static async remove(directory: string, id: string): Promise<void> {
-    await Promise.all(['', SUMS_SUFFIX].map((suffix) => rm(join(directory, id + suffix), { force: true })));
+    await Promise.all(SUFFIXES.map((suffix) => rm(join(directory, id + suffix), { force: true })));
   }
 
-  /** The segments listed since the last call, by this process or another. */
-  async newSegments(): Promise<Segment[]> {
-    const unread = (await this.sums.stat()).size - this.listedBytes;
-    if (unread < RECORD_SIZE) return [];
-    const { buffer, bytesRead } = await this.sums.read(Buffer.allocUnsafe(unread), 0, unread, this.listedBytes);
+  /** The id of the body that a file of this name would be part of. */
+  static idOf(name: string): string {
+    return name.slice(0, name.length - SUFFIXES.findLast((suffix) => name.endsWith(suffix))!.length);
+  }
+
+  get isWritable(): boolean {
+    return this.mode !== 'read';
+  }
+
+  segmentAt(offset: number): Segment | undefined {
+    return this.segmentsByBlock.get(blockOf(offset))?.findLast(({ start, end }) => start <= offset && offset < end);
+  }
+
+  async write(runs: readonly Run[]): Promise<void> {
     const segments: Segment[] = [];
-    let position = 0;
-    while (position + RECORD_SIZE <= bytesRead) {
-      const segment = decode(buffer.subarray(position, position + RECORD_SIZE));
-      if (segment) segments.push(segment);
-      // A torn record shifts those after it.
-      position += segment ? RECORD_SIZE : 1;
+    let isFresh = false;
+    for (const run of runs.toSorted((a, b) => a.start - b.start)) {
+      // Another process may have written these bytes, or those before them. Packed twice, they would take twice the room.
+      if (!isFresh && (this.packed || run.start > this.inPlace.size)) {
+        await this.refresh();
+        isFresh = true;
+      }
+      if (this.listed.nextMissing(run.start) >= run.end) continue;
+      const file = run.start <= this.inPlace.size ? this.inPlace : (this.packed ??= await this.openPacked('create'));
+      segments.push(await file.write(run));
     }
-    this.listedBytes += position;
-    return segments;
-  }
-
-  async write(runs: readonly Run[]): Promise<Segment[]> {
-    const segments: Segment[] = [];
-    for (const { start, end, chunks } of runs) {
-      expectWritten(await this.data.writev(chunks as Buffer[], start), end - start);
-      segments.push({ start, end, crc: chunks.reduce((crc, chunk) => crc32(chunk, crc), this.seed(start)) });
-    }
-    expectWritten(await this.sums.write(Buffer.concat(segments.map(encode))), segments.length * RECORD_SIZE);
-    return segments;
-  }
-
-  /** Fills `into` with the segment. False if the bytes on disk are not the ones that were written. */
-  async read({ start, end, crc }: Segment, into: Buffer): Promise<boolean> {
-    const { bytesRead } = await this.data.read(into, 0, end - start, start);
-    return bytesRead === end - start && crc32(into, this.seed(start)) === crc;
+    for (const file of new Set(segments.map((segment) => segment.file)))
+      await file.list(segments.filter((segment) => segment.file === file));
+    this.index(segments);
   }
 
   async close(): Promise<void> {
-    await Promise.allSettled([this.data.close(), this.sums.close()]);
+    await Promise.all([this.inPlace.close(), this.packed?.close()]);
   }
 
-  /** Ties a checksum to its body and place, so that bytes from another file or offset fail it. */
-  private seed(start: number): number {
-    return crc32(`${this.id}@${start}`);
+  /** Learns what the lists have gained. */
+  private async refresh(length: number = Infinity): Promise<void> {
+    this.index(await this.inPlace.newSegments());
+    if (this.listed.nextMissing(0) >= length) return;
+    this.packed ??= await this.openPacked(this.isWritable ? 'extend' : 'read').catch((error) => {
+      if (codeOf(error) === 'ENOENT') return undefined;
+      throw error;
+    });
+    if (this.packed) this.index(await this.packed.newSegments());
+  }
+
+  private openPacked(mode: Mode): Promise<SegmentFile> {
+    return SegmentFile.open(this.path + PACKED_SUFFIX, this.id, 'packed', mode);
+  }
+
+  private index(segments: readonly Segment[]): void {
+    for (const segment of segments) {
+      const block = blockOf(segment.start);
+      const siblings = this.segmentsByBlock.get(block);
+      // This process's own segments come by again in the list.
+      if (!siblings) this.segmentsByBlock.set(block, [segment]);
+      else if (!siblings.some((other) => isSame(other, segment))) siblings.push(segment);
+      this.listed.add(segment.start, segment.end);
+    }
   }
 }
 
-function expectWritten({ bytesWritten }: { bytesWritten: number }, wanted: number): void {
-  if (bytesWritten !== wanted) throw new Error(`the disk took only ${bytesWritten} of ${wanted} bytes; it may be full`);
-}
-
-function encode({ start, end, crc }: Segment): Buffer {
-  const record = Buffer.allocUnsafe(RECORD_SIZE);
-  record.writeUIntBE(start, 0, 6);
-  record.writeUInt32BE(end - start, 6);
-  record.writeUInt32BE(crc, 10);
-  record.writeUInt16BE(crc32(record.subarray(0, 14)) & 0xffff, 14);
-  return record;
-}
-
-function decode(record: Buffer): Segment | undefined {
-  const start = record.readUIntBE(0, 6);
-  const length = record.readUInt32BE(6);
-  const intact = record.readUInt16BE(14) === (crc32(record.subarray(0, 14)) & 0xffff);
-  const fits = length > 0 && (start % BLOCK_SIZE) + length <= BLOCK_SIZE;
-  return intact && fits ? { start, end: start + length, crc: record.readUInt32BE(10) } : undefined;
+function isSame(a: Segment, b: Segment): boolean {
+  return a.file === b.file && a.position === b.position && a.start === b.start && a.end === b.end;
 }

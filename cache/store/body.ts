@@ -1,7 +1,8 @@
 import { randomBytes } from 'node:crypto';
 import type { Backlog } from '../../copier/contract';
 import { RangeSet } from '../../http/range-set';
-import { BLOCK_SIZE, BodyFile, type Segment } from './body-file';
+import { BodyFile } from './body-file';
+import { BLOCK_SIZE, blockOf, type Segment } from './segment-file';
 
 /** How much may wait for the disk before the download has to. */
 const WRITE_BEHIND = 4 * 1024 * 1024;
@@ -38,7 +39,6 @@ export class Body implements Backlog {
   readonly held = new RangeSet();
   listener: BodyListener | undefined;
   private file: BodyFile | undefined;
-  private readonly segmentsByBlock = new Map<number, Segment[]>();
   private runs: PendingRun[] = [];
   private writing: Promise<void> | undefined;
   private unwritten = 0;
@@ -50,15 +50,11 @@ export class Body implements Backlog {
     private readonly directory: string,
   ) {}
 
-  static async open(id: string, directory: string, mode: 'extend' | 'read'): Promise<Body> {
+  static async open(id: string, directory: string, mode: 'extend' | 'read', length?: number): Promise<Body> {
     const body = new Body(id, directory);
-    body.file = await BodyFile.open(directory, id, mode);
-    try {
-      await body.refresh();
-    } catch (error) {
-      await body.close();
-      throw error;
-    }
+    body.file = await BodyFile.open(directory, id, mode, length);
+    body.frozen = !body.file.isWritable;
+    for (const { start, end } of body.file.listed.ranges) body.held.add(start, end);
     return body;
   }
 
@@ -69,11 +65,6 @@ export class Body implements Backlog {
 
   get isBacklogged(): boolean {
     return !this.frozen && this.unwritten > WRITE_BEHIND;
-  }
-
-  /** Learns what another process has added. */
-  async refresh(): Promise<void> {
-    for (const segment of (await this.file?.newSegments()) ?? []) this.index(segment);
   }
 
   /** Keeps the bytes that it does not have yet, unless it is frozen. */
@@ -113,7 +104,7 @@ export class Body implements Backlog {
       const chunk = run.chunks.findLast((candidate) => (start -= candidate.length) <= offset)!;
       return chunk.subarray(offset - start);
     }
-    const segment = this.segmentAt(offset);
+    const segment = this.file?.segmentAt(offset);
     if (!segment) return Promise.resolve(undefined);
     if (this.lastRead?.segment !== segment) {
       this.lastRead = {
@@ -138,7 +129,7 @@ export class Body implements Backlog {
   async readAll(length: number): Promise<Buffer | undefined> {
     const bytes = Buffer.allocUnsafeSlow(length);
     for (let offset = 0; offset < length;) {
-      const segment = this.segmentAt(offset);
+      const segment = this.file?.segmentAt(offset);
       if (!segment || segment.end > length) return undefined;
       if (!(await this.readSegment(segment, bytes.subarray(segment.start, segment.end)))) return undefined;
       offset = segment.end;
@@ -153,24 +144,12 @@ export class Body implements Backlog {
   }
 
   private async readSegment(segment: Segment, into: Buffer): Promise<Buffer | undefined> {
-    if (await this.file!.read(segment, into).catch(() => false)) return into;
+    if (await segment.file.read(segment, into).catch(() => false)) return into;
     // Whatever is fetched to make up for it goes straight to the readers, not to a disk that loses data.
     this.frozen = true;
     this.held.remove(segment.start, segment.end);
     this.listener?.damaged();
     return undefined;
-  }
-
-  private segmentAt(offset: number): Segment | undefined {
-    return this.segmentsByBlock.get(blockOf(offset))?.findLast(({ start, end }) => start <= offset && offset < end);
-  }
-
-  private index(segment: Segment): void {
-    const block = blockOf(segment.start);
-    const siblings = this.segmentsByBlock.get(block);
-    if (siblings) siblings.push(segment);
-    else this.segmentsByBlock.set(block, [segment]);
-    this.held.add(segment.start, segment.end);
   }
 
   private seal(run: PendingRun): void {
@@ -184,7 +163,7 @@ export class Body implements Backlog {
       this.file ??= await BodyFile.open(this.directory, this.id, 'create');
       for (let due; (due = this.runs.filter((run) => run.sealed)).length > 0;) {
         const written = due;
-        for (const segment of await this.file.write(written)) this.index(segment);
+        await this.file.write(written);
         this.runs = this.runs.filter((run) => !written.includes(run));
         for (const { start, end } of written) this.unwritten -= end - start;
         this.listener?.written();
@@ -195,8 +174,4 @@ export class Body implements Backlog {
     }
     this.writing = undefined;
   }
-}
-
-function blockOf(offset: number): number {
-  return Math.floor(offset / BLOCK_SIZE);
 }

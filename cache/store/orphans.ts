@@ -1,6 +1,6 @@
 import { opendir } from 'node:fs/promises';
 import { BODY_ID } from './body';
-import { SUMS_SUFFIX } from './body-file';
+import { BodyFile } from './body-file';
 import type { Connection } from './connection';
 
 const IDS_PER_QUERY = 500;
@@ -21,7 +21,7 @@ export async function findOrphans(sql: Connection, directory: string): Promise<s
     batch = [];
   };
   for await (const { name } of await opendir(directory, { bufferSize: IDS_PER_QUERY })) {
-    const id = name.endsWith(SUMS_SUFFIX) ? name.slice(0, -SUMS_SUFFIX.length) : name;
+    const id = BodyFile.idOf(name);
     if (BODY_ID.test(id) && batch.push(id) >= IDS_PER_QUERY) await check();
   }
   await check();

@@ -134,6 +134,7 @@ export class Engine implements ExchangeLog {
     this.fleet = new Fleet(this.cache, {
       urls,
       roots: route.roots,
+      resolve: (host) => this.dialer.resolve(host),
       timeout: settings.timeouts.redis,
       maxObjectSize: settings.limits.redisObjectSize,
       isPrimary: this.parts.role !== 'worker',

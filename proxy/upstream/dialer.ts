@@ -99,6 +99,12 @@ export class Dialer {
     }
   }
 
+  /** For the client of a service, such as Redis, that makes its own connections. Rejects with a Problem. */
+  async resolve(host: string): Promise<readonly string[]> {
+    if (this.isClosed) throw closing();
+    return (await this.names.resolve(host, AbortSignal.timeout(this.config().settings.timeouts.connect))).addresses;
+  }
+
   /** Ends every outgoing connection, and makes no more. */
   close(): void {
     this.isClosed = true;

@@ -86,7 +86,8 @@ async function readCertificates(path: string): Promise<string[]> {
 function parseParent(text: string | undefined): Parent | undefined {
   if (text === undefined) return undefined;
   const url = new URL(text);
-  if (!url.protocol.startsWith('socks')) return { origin: parseOrigin(url.origin), authorization: basicAuthorization(url) };
+  if (!url.protocol.startsWith('socks'))
+    return { origin: parseOrigin(url.origin), authorization: basicAuthorization(url) };
   const [user, password] = [Buffer.from(unescape(url.username)), Buffer.from(unescape(url.password))];
   if (user.length > 255 || password.length > 255)
     throw new ConfigError('The user name and the password of a SOCKS parent can have 255 bytes each at most.');
@@ -94,7 +95,10 @@ function parseParent(text: string | undefined): Parent | undefined {
     origin: parseOrigin(`http://${url.hostname}:${url.port || 1080}`),
     authorization: undefined,
     // As in curl, the "h" leaves host names to the parent.
-    socks: { resolvesNames: url.protocol === 'socks5h:', login: url.username || url.password ? { user, password } : undefined },
+    socks: {
+      resolvesNames: url.protocol === 'socks5h:',
+      login: url.username || url.password ? { user, password } : undefined,
+    },
   };
 }
 

@@ -40,7 +40,8 @@ export async function startRedis({ tls, clustered = false, withoutInfo = false }
   const login = ['-p', port, '-a', PASSWORD, '--no-auth-warning', ...(tls ? ['--tls', '--cacert', tls.caFile] : [])];
   const redis = {
     port,
-    urlAt: (other) => `${tls ? 'rediss' : 'redis'}://${withoutInfo ? 'fleet' : ''}:${encodeURIComponent(PASSWORD)}@127.0.0.1:${other}`,
+    urlAt: (other) =>
+      `${tls ? 'rediss' : 'redis'}://${withoutInfo ? 'fleet' : ''}:${encodeURIComponent(PASSWORD)}@127.0.0.1:${other}`,
     cli: async (...command) => (await succeeds(run('redis-cli', [...login, ...command]))).trim(),
     async start() {
       redis.server = launch('redis-server', settings, { cwd });

@@ -15,7 +15,8 @@ test.each([
   const cwd = temporaryDirectory();
   const files = {
     hosts: '127.0.0.1 localhost\n127.0.0.8 Listed\n',
-    'resolv.conf': 'nameserver 127.0.0.10\nnameserver 127.0.0.11\nsearch none.test corp.test\noptions ndots:2 timeout:30\n',
+    'resolv.conf':
+      'nameserver 127.0.0.10\nnameserver 127.0.0.11\nsearch none.test corp.test\noptions ndots:2 timeout:30\n',
     'nsswitch.conf': `passwd: files\nhosts: ${sources}\n`,
   };
   for (const [name, text] of Object.entries(files)) writeFileSync(join(cwd, name), text);

@@ -19,20 +19,23 @@ async function startSocks() {
   return (scheme, password = 'se%3Acret') => `${scheme}://ann:${password}@127.0.0.1:${port}`;
 }
 
-test.each(['socks5', 'socks5h'])('a %s parent carries downloads and uploads, and its refusals are named', async (scheme) => {
-  const urlOf = await startSocks();
-  const { origin, client, proxy } = await scene({ upstream: { proxy: urlOf(scheme) } });
-  const body = content(4 * MiB);
-  origin.serves(body);
-  expect(await client.get('/')).toHaveBody(body);
-  origin.handles((request, response) => request.pipe(response));
-  expect(await client.send('POST', '/', {}, 'sent')).toHaveBody('sent');
-  expect(origin.lastRequest.socket.remoteAddress).toBe('127.0.0.7');
-  origin.stop();
-  expect((await client.get('/gone')).text).toMatch(/SOCKS parent did not connect .* refused/);
-  await proxy.reload({ upstream: { proxy: urlOf(scheme, 'wrong') } });
-  expect((await client.get('/gone')).text).toContain('refused the user name and password');
-});
+test.each(['socks5', 'socks5h'])(
+  'a %s parent carries downloads and uploads, and its refusals are named',
+  async (scheme) => {
+    const urlOf = await startSocks();
+    const { origin, client, proxy } = await scene({ upstream: { proxy: urlOf(scheme) } });
+    const body = content(4 * MiB);
+    origin.serves(body);
+    expect(await client.get('/')).toHaveBody(body);
+    origin.handles((request, response) => request.pipe(response));
+    expect(await client.send('POST', '/', {}, 'sent')).toHaveBody('sent');
+    expect(origin.lastRequest.socket.remoteAddress).toBe('127.0.0.7');
+    origin.stop();
+    expect((await client.get('/gone')).text).toMatch(/SOCKS parent did not connect .* refused/);
+    await proxy.reload({ upstream: { proxy: urlOf(scheme, 'wrong') } });
+    expect((await client.get('/gone')).text).toContain('refused the user name and password');
+  },
+);
 
 test('under run, curl is cached in front of the SOCKS proxy in ALL_PROXY', async () => {
   const { tls, caFile } = await originCertificate();

@@ -1,4 +1,4 @@
-import { isIP } from 'node:net';
+import { isIP, type LookupFunction } from 'node:net';
 import KeyvRedis, { createClient, createCluster, Keyv, type RedisClientConnectionType } from '@keyv/redis';
 import { messageOf } from '../../../http/problem';
 
@@ -13,6 +13,8 @@ export interface RedisSettings {
   readonly timeout: number;
   /** Undefined for Node's own. */
   readonly roots: string[] | undefined;
+  /** In place of Node's look-up, which holds up the exit while it hangs. */
+  resolve(host: string): Promise<readonly string[]>;
 }
 
 type Argument = string | Buffer;
@@ -136,8 +138,16 @@ export class Redis {
   private async open(url: string, opened: { destroy(): void }[]): Promise<Link> {
     const { protocol, hostname, username, password } = new URL(url);
     const tls = protocol === 'rediss:' ? { tls: true as const, ca: this.settings.roots } : {};
+    const lookup: LookupFunction = (host, { all }, done) =>
+      void this.settings.resolve(host).then(
+        (addresses) => {
+          const found = addresses.map((address) => ({ address, family: isIP(address) }));
+          done(null, all ? found : found[0]!.address, found[0]!.family);
+        },
+        (error: Error) => done(error, []),
+      );
     // Reconnecting is done here, with a fresh client, which also gets rid of a connection that is only half open.
-    const socket = { ...tls, reconnectStrategy: false as const, connectTimeout: 2 * this.settings.timeout };
+    const socket = { ...tls, lookup, reconnectStrategy: false as const, connectTimeout: 2 * this.settings.timeout };
     const first = { url, socket: { ...socket, ...serverName(hostname) } };
     const single = createClient({ ...first, disableOfflineQueue: true }).on('error', () => {});
     opened.push(single);

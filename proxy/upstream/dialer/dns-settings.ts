@@ -58,7 +58,9 @@ export function parseDnsSettings(
   const search = LOCALDOMAIN?.split(/\s+/) ?? valuesOf('search', 'domain').at(-1) ?? [hostname().replace(/^[^.]*/, '')];
   // systemd-resolved gives the same answers at its own address.
   const isStub = valuesOf('nameserver')[0]?.[0] === '127.0.0.53';
-  const sources = wordsByLine(/^\s*hosts\s*:(.*)/m.exec(files.nsswitch)?.[1]?.replace(/\[.*?]/g, ' ') ?? 'files dns')[0]!;
+  const sources = wordsByLine(
+    /^\s*hosts\s*:(.*)/m.exec(files.nsswitch)?.[1]?.replace(/\[.*?]/g, ' ') ?? 'files dns',
+  )[0]!;
   const general = sources.filter((source) => !LOCAL_SOURCE.test(source) && !(isStub && source === 'resolve'));
   return {
     hosts,

@@ -17,7 +17,11 @@ export function askForTunnel(
   via: string,
   signal: AbortSignal,
 ): Promise<void> {
-  const fields = Fields.of({ Host: authority, Via: via, ...(authorization && { 'Proxy-Authorization': authorization }) });
+  const fields = Fields.of({
+    Host: authority,
+    Via: via,
+    ...(authorization && { 'Proxy-Authorization': authorization }),
+  });
   socket.write(requestHead('CONNECT', authority, fields, false), 'latin1');
   let status = 0;
   const decoder = new ResponseDecoder('CONNECT', LARGEST_HEAD, {

@@ -78,7 +78,9 @@ export class Intermediates {
 function issuerUrls(certificate: X509Certificate): string[] {
   const urls = certificate.toLegacyObject().infoAccess?.['CA Issuers - URI'] ?? [];
   // Parsing escapes whatever could break a line of a log or a request.
-  return urls.filter((url) => /^http:/i.test(url) && url.length < 1024 && URL.canParse(url)).map((url) => new URL(url).href);
+  return urls
+    .filter((url) => /^http:/i.test(url) && url.length < 1024 && URL.canParse(url))
+    .map((url) => new URL(url).href);
 }
 
 function isIntermediate(certificate: X509Certificate): boolean {

@@ -49,7 +49,10 @@ async function get(
     const { socket, parent, via } = await abortable(dialling, signal);
     const login = parent?.authorization && { 'Proxy-Authorization': parent.authorization };
     const fields = Fields.of({ Host: origin.authority, Via: via, Connection: 'close', ...login });
-    socket.write(requestHead('GET', `${parent ? origin.url : ''}${url.pathname}${url.search}`, fields, false), 'latin1');
+    socket.write(
+      requestHead('GET', `${parent ? origin.url : ''}${url.pathname}${url.search}`, fields, false),
+      'latin1',
+    );
     const chunks: Buffer[] = [];
     let [status, size] = [0, 0];
     let next: string | undefined;

@@ -29,17 +29,19 @@ interface Answer {
 /** Resolves a name as the system would, but without a thread, so that a slow name delays no other. */
 export async function resolveName(host: string, progress?: LookupProgress): Promise<string[]> {
   const settings = systemDnsSettings();
-  const listed = settings.system === 'all' ? undefined : settings.hosts.get(host.replace(/\.$/, ''));
-  // RFC 6761 §6.3
-  const known = listed ?? (isLocalhostName(host) ? ['127.0.0.1', '::1'] : undefined);
-  if (known) {
-    progress?.found(known, 0);
-    return known;
+  const listed = settings.hosts.get(host.replace(/\.$/, ''));
+  const isLocalhost = isLocalhostName(host);
+  if (!isLocalhost && (listed ? settings.system === 'all' : needsSystemResolver(host, settings))) {
+    const answer = await bothFamilies((family) => fromSystem(host, family), settings.prefersIPv6, progress);
+    if (answer.code !== 'EBUSY') return addressesIn(answer, host);
   }
-  const answer = needsSystemResolver(host, settings)
-    ? await bothFamilies((family) => fromSystem(host, family), settings.prefersIPv6, progress)
-    : undefined;
-  const { addresses, code } = answer && answer.code !== 'EBUSY' ? answer : await search(host, settings, progress);
+  // RFC 6761 §6.3
+  const known = listed ?? (isLocalhost ? ['127.0.0.1', '::1'] : undefined);
+  if (known) progress?.found(known, 0);
+  return known ?? addressesIn(await search(host, settings, progress), host);
+}
+
+function addressesIn({ addresses, code }: Answer, host: string): string[] {
   if (addresses.length === 0) throw Object.assign(new Error(`${host} has no address`), { code });
   return addresses;
 }

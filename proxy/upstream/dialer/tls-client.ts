@@ -83,8 +83,12 @@ export class TlsClient {
     const { origin, offersH2, signal } = handshake;
     const { host } = origin;
     const secureContext = this.contextWith(intermediates);
+    const plain = await handshake.open().catch((error: unknown) => {
+      // A failed handshake with the parent says nothing about this origin.
+      throw error instanceof HandshakeFailure ? new Problem(error.type, error.message, { cause: error }) : error;
+    });
     const socket = tls.connect({
-      socket: await handshake.open(),
+      socket: plain,
       host,
       servername: isIP(host) ? undefined : host.replace(/\.$/, ''),
       secureContext,

@@ -18,7 +18,11 @@ async function behind(prefix, answers, config = {}) {
     ),
   );
   const network = fakeNetwork({ 'site.test': '127.0.0.2', 'both.test': ['::1', '127.0.0.2'] });
-  return { heard, network, ...(await scene({ ...config, upstream: { proxy: prefix + parent.authority } }, { network })) };
+  return {
+    heard,
+    network,
+    ...(await scene({ ...config, upstream: { proxy: prefix + parent.authority } }, { network })),
+  };
 }
 
 test('socks5h leaves the name to the parent, and the login goes no further', async () => {

@@ -59,9 +59,10 @@ describe('a session', () => {
     const { visit, trust } = await dialerTrusting(root);
     expect([await visit(origin), await visit(origin), await visit(origin)]).toEqual(['full', 'resumed', 'resumed']);
     expect(await visit(origin, { reach: { ...ANYWHERE, id: 'b' } })).toBe('full');
-    for (const _ of [1, 2]) await expect(visit(origin, { host: 'other.test' })).rejects.toThrow('altnames');
+    for (let tries = 0; tries < 2; tries++)
+      await expect(visit(origin, { host: 'other.test' })).rejects.toThrow('altnames');
     await trust(await certify('another root'));
-    for (const _ of [1, 2]) await expect(visit(origin)).rejects.toThrow('not trusted');
+    for (let tries = 0; tries < 2; tries++) await expect(visit(origin)).rejects.toThrow('not trusted');
   });
 
   test.each([
@@ -161,7 +162,7 @@ describe('a missing intermediate', () => {
   ])('that %s is refused, and no request is sent', async (_, make, cause) => {
     const setup = await incomplete();
     setup.files['/lower'] = (await make(setup)).der;
-    for (const _ of [1, 2]) {
+    for (let tries = 0; tries < 2; tries++) {
       await expect(setup.visit(setup.origin)).rejects.toMatchObject({
         type: 'tls_certificate_error',
         message: expect.stringContaining(cause),
@@ -192,7 +193,8 @@ describe('a missing intermediate', () => {
     const { visit, origin, network } = await incomplete();
     await visit(origin);
     network.dialled.length = 0;
-    const refusal = (_, address) => (address === '127.0.0.2' ? new Problem('http_request_denied', 'Closed.') : undefined);
+    const refusal = (_, address) =>
+      address === '127.0.0.2' ? new Problem('http_request_denied', 'Closed.') : undefined;
     await expect(visit(origin, { reach: { id: 'b', refusal } })).rejects.toThrow('cannot be used: Closed.');
     expect(network.dialled).toEqual(['127.0.0.1']);
   });

@@ -1,7 +1,7 @@
 import type { Target } from '../http/target';
 import { isRedirect, type ResponseHead } from '../policy/caching/response';
 import type { CacheRequest } from './contract';
-import { type EntryFilter, expiring } from './entry';
+import { type Edit, type EntryFilter, expiring } from './entry';
 import type { Store } from './store/store';
 import type { Download } from './downloads/download';
 import type { Variant } from './variant';
@@ -24,26 +24,28 @@ export class Indexes {
 
   /** Compares the content once it is whole: a server without validators sends even an unchanged index again. */
   arrived(request: CacheRequest, { recorder }: Download, before: Variant | undefined): void {
-    const { ruling, target } = request;
+    const { key, ruling, target } = request;
     if (recorder.variant.head.status !== 200) return this.passed(request, recorder.variant.head);
     if (!ruling.rules.some((rule) => rule.marksStale)) return;
     recorder.onComplete = ({ record: { body } }) => {
       const old = before?.record.body;
       if (old?.complete && old.size === body.size && old.crc === body.crc && old.sha256 === body.sha256) return;
-      for (const prefix of new Set(this.prefixesOf(target))) this.mark(prefix, before !== undefined);
+      for (const prefix of new Set(this.prefixesOf(target))) this.mark(prefix, key, before !== undefined);
     };
   }
 
   /** An index that is not stored, or lies behind a redirect, cannot be compared and so counts as changed. */
-  passed({ method, ruling, target }: CacheRequest, { status }: ResponseHead): void {
+  passed({ key, method, ruling, target }: CacheRequest, { status }: ResponseHead): void {
     if (method !== 'GET' || (status !== 200 && !isRedirect(status)) || !ruling.rules.some((rule) => rule.marksStale))
       return;
-    for (const prefix of new Set(this.prefixesOf(target))) this.mark(prefix, false);
+    for (const prefix of new Set(this.prefixesOf(target))) this.mark(prefix, key, false);
   }
 
   /** An index that is merely new to this node is no news to the others. */
-  private mark(prefix: string, isNews: boolean): void {
-    const work = [this.store.rewrite({ prefix }, expiring), isNews && this.announce({ prefix })];
+  private mark(prefix: string, indexKey: string, isNews: boolean): void {
+    // The index may lie among its files, and has only just arrived.
+    const edit: Edit = (entry) => (entry.key === indexKey ? entry : expiring(entry));
+    const work = [this.store.rewrite({ prefix }, edit), isNews && this.announce({ prefix })];
     const done: Promise<void> = Promise.allSettled(work).then(() => {
       if (this.running.get(prefix) === done) this.running.delete(prefix);
     });

@@ -6,6 +6,32 @@ import { onStage, succeeded } from './stage';
 
 const direct = ({ exchanges }) => exchanges.filter(({ headers }) => !headers.via).map(({ url }) => url);
 
+/** What ngcache said beyond its one line of totals. */
+const complaints = ({ output }) => output.match(/ngcache: .*/g).slice(1);
+
+async function expectExport(stage, row, cold) {
+  const { exported, skipped } = JSON.parse((await stage.ngcache(['export', '--json', 'all.warc'])).output);
+  if (row.strangers) {
+    const archive = readFileSync(join(stage.directory, 'all.warc'), 'latin1');
+    const owned = cold.exchanges.filter(({ headers }) => headers.authorization).map(({ url }) => url);
+    expect(owned.filter((url) => archive.includes(url))).toEqual([]);
+    expect(skipped.credentials).toBeGreaterThan(0);
+  } else {
+    expect(skipped).toEqual({});
+    expect(exported).toBeGreaterThan(0);
+  }
+}
+
+async function expectRefusals(stage, strangers = []) {
+  for (const { refusal, ...changes } of strangers) {
+    for (const flags of [['--offline'], []]) {
+      const { code, output } = await stage.round(flags, changes);
+      expect(output).toMatch(refusal);
+      expect(code).not.toBe(0);
+    }
+  }
+}
+
 test.concurrent.each(ROWS.map((row) => [row.name, row]))(
   '%s',
   (_, row) =>
@@ -19,32 +45,17 @@ test.concurrent.each(ROWS.map((row) => [row.name, row]))(
       if (row.hasOwnProxy) expect(cold.tunnels).toBeGreaterThan(0);
       if (row.isUncached) return;
 
+      // These come before the warm run, because one run has to be enough.
+      await expectExport(stage, row, cold);
+      const offline = await succeeded('offline', stage.round(['--offline']));
+      expect(offline.connections).toBe(0);
+
       const warm = await succeeded('warm', stage.round([]));
       expect(direct(warm)).toEqual([]);
       expect(downloads(warm.exchanges)).toEqual([]);
 
-      const offline = await succeeded('offline', stage.round(['--offline']));
-      expect(offline.connections).toBe(0);
-
-      const { output } = await stage.ngcache(['export', '--json', 'all.warc']);
-      const { exported, skipped } = JSON.parse(output);
-      if (row.strangers) {
-        const archive = readFileSync(join(stage.directory, 'all.warc'), 'latin1');
-        const owned = cold.exchanges.filter(({ headers }) => headers.authorization).map(({ url }) => url);
-        expect(owned.filter((url) => archive.includes(url))).toEqual([]);
-        expect(skipped.credentials).toBeGreaterThan(0);
-      } else {
-        expect(skipped).toEqual({});
-        expect(exported).toBeGreaterThan(0);
-      }
-
-      for (const { refusal, ...stranger } of row.strangers ?? []) {
-        for (const flags of [['--offline'], []]) {
-          const { code, output } = await stage.round(flags, stranger);
-          expect(output).toMatch(refusal);
-          expect(code).not.toBe(0);
-        }
-      }
+      await expectRefusals(stage, row.strangers);
+      expect([cold, offline, warm].flatMap(complaints)).toEqual([]);
     }),
   400_000,
 );

@@ -12,6 +12,7 @@ ip link set lo up
 mount --bind "$0/hosts" /etc/hosts
 mount --bind "$0/nsswitch.conf" /etc/nsswitch.conf
 mount --bind "$0/certs" /etc/ssl/certs
+for state in /dev/shm /var/lib/containers; do [ ! -d $state ] || mount -t tmpfs tmpfs $state; done
 "$@"
 exit`;
 

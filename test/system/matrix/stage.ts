@@ -31,6 +31,8 @@ export async function onStage(row, scene) {
   try {
     const namespace = await openNamespace(join(directory, 'etc'));
     cleanups.push(namespace.close);
+    // Tools leave folders that a user who is not root could not empty.
+    cleanups.push(() => namespace.launch(['chmod', '-R', 'u+w', '.'], { cwd: directory }).exited);
     // The services' certificates come from the only root that this machine trusts.
     const authority = await Authority.load({ caDir: join(directory, 'authority'), caCert: null, caKey: null });
     put(namespace.certs, { 'ca-certificates.crt': authority.certificate, 'root.pem': authority.certificate });

@@ -78,7 +78,7 @@ export const rows = [
       'project/go.mod': 'module project\n\ngo 1.19\n',
       'project/main.go': `package main\n\nimport _ "${SMALL}"\nimport _ "${LARGE}"\n`,
     },
-    env: { GOSUMDB: `${SUMDB}+${KEY_ID.toString('hex')}+${PUBLIC_KEY.toString('base64')}`, GOFLAGS: '-modcacherw' },
+    env: { GOSUMDB: `${SUMDB}+${KEY_ID.toString('hex')}+${PUBLIC_KEY.toString('base64')}` },
     script: 'go mod tidy',
     check: [SMALL, LARGE]
       .map((module) => `cmp ~/go/pkg/mod/${module}@${VERSION}/payload "$PUBLISHED/payload"`)

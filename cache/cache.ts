@@ -77,7 +77,7 @@ export class Cache {
       const refusal = refusalToForward(request, isOffline, 'cannot be answered from the cache');
       return this.run(request, reply, refusal ?? { phase: 'pass' });
     }
-    const purging = this.shared.catchingUp ?? this.indexes.marking(request.key);
+    const purging = this.shared.catchingUp;
     const first = isOffline ? REPLAY : LOOK_UP;
     this.run(request, reply, purging ? purging.then(() => first) : first);
   }

@@ -16,10 +16,10 @@ export class Indexes {
     private readonly announce: (filter: EntryFilter) => Promise<void> | undefined,
   ) {}
 
-  /** What a request for this key has to wait for, if it is being marked stale now. */
-  marking(key: string): Promise<void> | undefined {
-    if (this.running.size > 0) for (const [prefix, done] of this.running) if (key.startsWith(prefix)) return done;
-    return undefined;
+  /** Whether the key is being marked stale now. */
+  isMarking(key: string): boolean {
+    if (this.running.size > 0) for (const prefix of this.running.keys()) if (key.startsWith(prefix)) return true;
+    return false;
   }
 
   /** Compares the content once it is whole: a server without validators sends even an unchanged index again. */

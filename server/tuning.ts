@@ -8,7 +8,7 @@ export const UNTUNED_ENVIRONMENT: NodeJS.ProcessEnv = { ...process.env };
 
 /** Settings for a process that is ngcache's own. A program that embeds it keeps its own. */
 export function tuneRuntime(): void {
-  // SQLite, files and name lookups share this pool, and with the default of four, slow lookups would stall the store.
+  // Files and name lookups share this pool, and with the default of four, slow lookups would stall the store.
   process.env.UV_THREADPOOL_SIZE ??= '8';
   // After a run of misses V8 concludes that request objects live long, and puts those of every hit in the old heap.
   setFlagsFromString('--no-allocation-site-pretenuring');

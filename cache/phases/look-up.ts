@@ -5,6 +5,7 @@ import type { ForwardReason } from '../../policy/decision';
 import type { CacheRequest, Clock } from '../contract';
 import type { Downloads } from '../downloads/downloads';
 import type { Entry } from '../entry';
+import type { Indexes } from '../indexes';
 import type { CacheLocks } from '../locks';
 import { candidates, select } from '../selection';
 import type { SharedTiers } from '../shared/tiers';
@@ -17,6 +18,7 @@ interface Parts {
   readonly store: Store;
   readonly downloads: Downloads;
   readonly locks: CacheLocks;
+  readonly indexes: Indexes;
   readonly shared: SharedTiers;
   readonly clock: Clock;
 }
@@ -54,7 +56,7 @@ function withoutVariant(request: CacheRequest, at: At<'look-up'>, known: Variant
 }
 
 function withVariant(
-  { clock, shared, downloads }: Parts,
+  { clock, shared, downloads, indexes }: Parts,
   request: CacheRequest,
   at: At<'look-up'>,
   variant: Variant,
@@ -72,7 +74,8 @@ function withVariant(
     );
   }
   if (!serve) return toValidate(request, at, variant, reason);
-  if (shared.distrusts(variant) || (reason === 'stale-while-revalidate' && !variant.isComplete && !awaited)) {
+  const isInDoubt = shared.distrusts(variant) || (indexes.isMarking(request.key) && !awaited);
+  if (isInDoubt || (reason === 'stale-while-revalidate' && !variant.isComplete && !awaited)) {
     return toValidate(request, at, variant, 'stale');
   }
   if (!awaited)

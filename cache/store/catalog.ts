@@ -1,5 +1,6 @@
 import { type Entry, type EntryFilter, hostPrefixes } from '../entry';
-import type { Connection, Parameter } from './connection';
+import type { Parameter } from './sqlite/binding';
+import type { Connection } from './sqlite/connection';
 import { readRecords } from './read-entries';
 
 /** A search looks at no more rows than this per page, so that one that finds nothing still returns quickly. */
@@ -43,7 +44,7 @@ export async function listEntries(sql: Connection, query: Query): Promise<{ list
   const column = query.sort === 'recent' ? 'id' : query.sort;
   const direction = query.sort === 'url' ? 'ASC' : 'DESC';
   const order = column === 'size' || column === 'hits' ? `${column} DESC, id DESC` : `${column} ${direction}`;
-  const select = (clauses: Clause[], limit: number, offset: number): Promise<Row[]> =>
+  const select = (clauses: Clause[], limit: number, offset: number): Row[] =>
     sql.all<Row>(
       `SELECT id, url, hits, ${column} AS value FROM entries
          WHERE ${clauses.map(([text]) => text).join(' AND ') || 'true'} ORDER BY ${order} LIMIT ? OFFSET ?`,
@@ -54,11 +55,11 @@ export async function listEntries(sql: Connection, query: Query): Promise<{ list
   if (query.after) clauses.push(beyond(column, query.after, true));
   let horizon: Row | undefined;
   if (query.text) {
-    [horizon] = await select(clauses, 1, ROWS_PER_SEARCH);
+    [horizon] = select(clauses, 1, ROWS_PER_SEARCH);
     if (horizon) clauses.push(beyond(column, [horizon.value, horizon.id], false));
     clauses.push(['instr(lower(url), ?) > 0', query.text.toLowerCase()]);
   }
-  const found = await select(clauses, query.limit + 1, 0);
+  const found = select(clauses, query.limit + 1, 0);
   const rows = found.slice(0, query.limit);
   const last = found.length > rows.length ? rows.at(-1) : horizon;
   const entries = await readRecords(
@@ -72,22 +73,15 @@ export async function listEntries(sql: Connection, query: Query): Promise<{ list
 }
 
 /** The keys that a filter matches, in order, from just after `after`. */
-export async function matchingKeys(
-  sql: Connection,
-  filter: EntryFilter,
-  after: string,
-  limit: number,
-): Promise<string[]> {
+export function matchingKeys(sql: Connection, filter: EntryFilter, after: string, limit: number): string[] {
   const rows: { url: string }[] = [];
   if ('tag' in filter) {
     const statement = 'SELECT url FROM tags WHERE tag = ? AND url > ? ORDER BY url LIMIT ?';
-    rows.push(...(await sql.all<{ url: string }>(statement, [filter.tag, after, limit])));
+    rows.push(...sql.all<{ url: string }>(statement, [filter.tag, after, limit]));
   }
   for (const [low, high] of 'tag' in filter ? [] : spansOf(filter)) {
     const statement = 'SELECT url FROM entries WHERE url >= ? AND url <= ? AND url <> ? ORDER BY url LIMIT ?';
-    rows.push(
-      ...(await sql.all<{ url: string }>(statement, [after > low ? after : low, high, after, limit - rows.length])),
-    );
+    rows.push(...sql.all<{ url: string }>(statement, [after > low ? after : low, high, after, limit - rows.length]));
   }
   return rows.map(({ url }) => url);
 }

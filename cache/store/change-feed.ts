@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import type { EntryFilter } from '../entry';
-import type { Connection } from './connection';
+import type { Connection } from './sqlite/connection';
 
 /** How long a change stays in the table, in milliseconds. A process that sleeps longer forgets all it holds. */
 const RETENTION = 10_000;
@@ -22,29 +22,25 @@ export class ChangeFeed {
     private readonly apply: (change: Change) => void,
   ) {}
 
-  static async join(sql: Connection, apply: (change: Change) => void): Promise<ChangeFeed> {
-    const [row] = await sql.all<{ seq: number | null }>('SELECT max(seq) AS seq FROM changes');
+  static join(sql: Connection, apply: (change: Change) => void): ChangeFeed {
+    const [row] = sql.all<{ seq: number | null }>('SELECT max(seq) AS seq FROM changes');
     return new ChangeFeed(row?.seq ?? 0, apply);
   }
 
   /** Call it inside the transaction that makes the change. */
-  async publish(sql: Connection, change: Change): Promise<void> {
+  publish(sql: Connection, change: Change): void {
     if (!change.rewritten?.length && !change.purged?.length) return;
     const now = Date.now();
-    await sql.all('INSERT INTO changes (at, author, change) VALUES (?, ?, ?)', [
-      now,
-      this.author,
-      JSON.stringify(change),
-    ]);
+    sql.all('INSERT INTO changes (at, author, change) VALUES (?, ?, ?)', [now, this.author, JSON.stringify(change)]);
     // The newest row always stays, so that sequence numbers are never used again.
-    await sql.all(
-      'DELETE FROM changes WHERE seq < (SELECT seq FROM changes WHERE at BETWEEN ? AND ? ORDER BY seq LIMIT 1)',
-      [now - RETENTION, now],
-    );
+    sql.all('DELETE FROM changes WHERE seq < (SELECT seq FROM changes WHERE at BETWEEN ? AND ? ORDER BY seq LIMIT 1)', [
+      now - RETENTION,
+      now,
+    ]);
   }
 
-  async catchUp(sql: Connection): Promise<void> {
-    const rows = await sql.all<{ seq: number; change: string | null }>(
+  catchUp(sql: Connection): void {
+    const rows = sql.all<{ seq: number; change: string | null }>(
       'SELECT seq, iif(author = ?, NULL, change) AS change FROM changes WHERE seq > ? ORDER BY seq',
       [this.author, this.lastSeen],
     );

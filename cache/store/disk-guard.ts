@@ -1,7 +1,7 @@
 import type { Logger } from 'pino';
 import { messageOf } from '../../http/problem';
 import type { Change } from './change-feed';
-import { isCorrupt, setAside } from './database';
+import { isCorrupt, setAside } from './sqlite/database';
 import { databasePath, prepareDirectory, UnknownFormat } from './directory';
 import { DiskTier } from './disk-tier';
 

@@ -2,7 +2,7 @@ import { type Edit, type Entry, type EntryFilter, purging } from '../entry';
 import { BodyFile } from './body-file';
 import { listEntries, matchingKeys, type Query } from './catalog';
 import { type Change, ChangeFeed } from './change-feed';
-import { Database } from './database';
+import { Database } from './sqlite/database';
 import { bodiesPath, databasePath } from './directory';
 import { chooseVictims, readUsage, type Usage } from './eviction';
 import type { HitTally } from './hit-tally';
@@ -10,9 +10,12 @@ import { findOrphans, unlisted } from './orphans';
 import { readEntries } from './read-entries';
 import { type Rewrite, writeEntries } from './write-entries';
 import type { Batch } from './write-queue';
-import type { Connection } from './connection';
+import type { Connection } from './sqlite/connection';
 
 const KEYS_PER_PURGE = 500;
+const PAGES_PER_VACUUM = 1000;
+/** Readers meet a lock only for moments, as when a log is recovered. In milliseconds. */
+const LOOKUP_PATIENCE = 100;
 const LARGEST_LOG = 32 * 1024 * 1024;
 
 /** The database and the body files, as operations that each leave them consistent. Any of them can throw. */
@@ -26,49 +29,55 @@ export class DiskTier {
   static async open(root: string, maxSize: number, onChange: (change: Change) => void): Promise<DiskTier> {
     const database = await Database.open(databasePath(root), logSize(maxSize));
     try {
-      return new DiskTier(database, await ChangeFeed.join(database.writer, onChange), bodiesPath(root));
+      return new DiskTier(database, await database.sql.run((sql) => ChangeFeed.join(sql, onChange)), bodiesPath(root));
     } catch (error) {
       await database.close();
       throw error;
     }
   }
 
-  read(keys: readonly string[]): Promise<(Entry | undefined)[]> {
-    return this.database.reader.run((sql) => readEntries(sql, keys));
+  /** `withUnwritten` applies the edits that are not in the database at the moment of the read. */
+  read(
+    keys: readonly string[],
+    withUnwritten: (key: string, stored?: Entry) => Entry | undefined,
+  ): Promise<(Entry | undefined)[]> {
+    const read = async (sql: Connection): Promise<(Entry | undefined)[]> =>
+      (await readEntries(sql, keys)).map((stored, index) => withUnwritten(keys[index]!, stored));
+    return this.database.sql.run(read, LOOKUP_PATIENCE);
   }
 
   list(query: Query): ReturnType<typeof listEntries> {
-    return this.database.browser.run((sql) => listEntries(sql, query));
+    return this.database.sql.step((sql) => listEntries(sql, query));
   }
 
   usage(): Promise<Usage> {
-    return this.database.browser.run((sql) => readUsage(sql));
+    return this.database.sql.run(readUsage);
   }
 
   async checkIntegrity(): Promise<string[]> {
-    const rows = await this.database.browser.run((sql) =>
-      sql.all<{ integrity_check: string }>('PRAGMA integrity_check'),
+    const rows = await this.database.sql.run((sql) =>
+      sql.all<{ integrity_check: string }>('PRAGMA main.integrity_check'),
     );
     return rows.map((row) => row.integrity_check).filter((text) => text !== 'ok');
   }
 
   /** Applies what other processes have changed. */
   catchUp(): Promise<void> {
-    return this.database.reader.run((sql) => this.feed.catchUp(sql));
+    return this.database.sql.run((sql) => this.feed.catchUp(sql));
   }
 
   /**
    * Writes a batch. It is taken only after the purges of other processes have been applied under the write lock, so
    * that it cannot bring back what they removed.
    */
-  commit(take: () => Omit<Batch, 'restore'>): Promise<{ rewrites: readonly Rewrite[]; usage: Usage }> {
-    return this.freeingFiles(async (writer) => {
-      await this.feed.catchUp(writer);
+  commit(take: () => Pick<Batch, 'edits' | 'purged'>): Promise<{ rewrites: readonly Rewrite[]; usage: Usage }> {
+    return this.freeingFiles(async (sql) => {
+      this.feed.catchUp(sql);
       const { edits, purged } = take();
-      const written = await writeEntries(writer, edits);
+      const written = await writeEntries(sql, edits);
       const rewritten = written.rewrites.filter(({ before }) => before).map(({ key }) => key);
-      await this.feed.publish(writer, { rewritten, purged });
-      return { ...written, usage: await readUsage(writer) };
+      this.feed.publish(sql, { rewritten, purged });
+      return { ...written, usage: readUsage(sql) };
     });
   }
 
@@ -76,7 +85,7 @@ export class DiskTier {
   async editMatching(filter: EntryFilter, edit: Edit, onBatch: (keys: string[]) => void): Promise<number> {
     let count = 0;
     for (let after = ''; ;) {
-      const keys = await this.database.browser.run((sql) => matchingKeys(sql, filter, after, KEYS_PER_PURGE));
+      const keys = await this.database.sql.run((sql) => matchingKeys(sql, filter, after, KEYS_PER_PURGE));
       if (keys.length === 0) break;
       await this.commit(() => ({ edits: new Map(keys.map((key) => [key, edit])), purged: [] }));
       onBatch(keys);
@@ -92,50 +101,47 @@ export class DiskTier {
     limit: number,
     isSpared: (key: string) => boolean,
   ): Promise<{ victims: string[]; wrapped: boolean; usage: Usage }> {
-    return this.freeingFiles(async (writer) => {
-      const usage = await readUsage(writer);
+    return this.freeingFiles(async (sql) => {
+      const usage = readUsage(sql);
       if (usage.bytes <= limit) return { victims: [], wrapped: false, usage, freedFiles: [] };
-      const round = await chooseVictims(writer, usage.bytes - limit, isSpared);
-      const { freedFiles } = await writeEntries(writer, new Map(round.victims.map((key) => [key, purging])));
-      return { ...round, usage: await readUsage(writer), freedFiles };
+      const round = chooseVictims(sql, usage.bytes - limit, isSpared);
+      const { freedFiles } = await writeEntries(sql, new Map(round.victims.map((key) => [key, purging])));
+      return { ...round, usage: readUsage(sql), freedFiles };
     });
   }
 
   /** Gives free pages back to the file system, apart from `spare` bytes that the next writes will reuse. */
   async shrink(spare: number = 0): Promise<void> {
-    const { writer } = this.database;
-    for (let previous = Infinity; ;) {
-      const [row] = await writer.run(() =>
-        writer.all<{ pages: number }>(
-          'SELECT freelist_count - ? / page_size AS pages FROM pragma_freelist_count, pragma_page_size',
-          [Math.floor(spare)],
-        ),
-      );
+    const { database } = this;
+    const statement = 'SELECT freelist_count - ? / page_size AS pages FROM pragma_freelist_count, pragma_page_size';
+    let previous = Infinity;
+    for (;;) {
+      const [row] = await database.sql.run((sql) => sql.all<{ pages: number }>(statement, [spare]));
       const pages = Math.floor(row!.pages);
-      if (pages <= 0 || pages >= previous) return;
+      if (pages <= 0 || pages >= previous) break;
       previous = pages;
-      await writer.run(() => writer.all(`PRAGMA incremental_vacuum(${Math.min(pages, 2000)})`));
-      await writer.run(() => writer.all('PRAGMA wal_checkpoint(PASSIVE)'));
-      await this.database.trimLog();
+      await database.write((sql) => sql.exec(`PRAGMA incremental_vacuum(${Math.min(pages, PAGES_PER_VACUUM)})`));
     }
+    // The file shrinks only with a checkpoint.
+    if (previous !== Infinity) await database.checkpoint();
   }
 
   writeHits(hits: HitTally): Promise<void> {
-    return this.database.writer.transaction((sql) => hits.write(sql));
+    return this.database.write((sql) => hits.write(sql));
   }
 
   /** Keeps new downloads from being pointed at a damaged file. */
   async dropDigest(id: string): Promise<void> {
-    await this.database.writer.run((sql) => sql.all('UPDATE files SET sha256 = NULL WHERE id = ?', [id]));
+    await this.database.write((sql) => sql.all('UPDATE files SET sha256 = NULL WHERE id = ?', [id]));
   }
 
   findOrphans(): Promise<string[]> {
-    return findOrphans(this.database.browser, this.bodies);
+    return findOrphans(this.database.sql, this.bodies);
   }
 
   /** Deletes those of the files that no entry refers to. */
   async removeUnlisted(ids: readonly string[]): Promise<void> {
-    for (const id of await unlisted(this.database.writer, ids)) await BodyFile.remove(this.bodies, id);
+    for (const id of await unlisted(this.database.sql, ids)) await BodyFile.remove(this.bodies, id);
   }
 
   wasReplaced(): Promise<boolean> {
@@ -147,12 +153,11 @@ export class DiskTier {
   }
 
   private async freeingFiles<Result extends { freedFiles: readonly string[] }>(
-    task: (writer: Connection) => Promise<Result>,
+    task: (sql: Connection) => Promise<Result>,
   ): Promise<Result> {
-    const result = await this.database.writer.transaction(task);
+    const result = await this.database.write(task);
     // A file that cannot be deleted now is an orphan, which the next sweep finds.
     await Promise.allSettled(result.freedFiles.map((id) => BodyFile.remove(this.bodies, id)));
-    await this.database.trimLog();
     return result;
   }
 }

@@ -1,4 +1,4 @@
-import type { Connection } from './connection';
+import type { Connection } from './sqlite/connection';
 
 const CANDIDATES_PER_ROUND = 500;
 /** Roughly what an entry's record and index rows take beside its body. */
@@ -10,8 +10,8 @@ export interface Usage {
   readonly bytes: number;
 }
 
-export async function readUsage(sql: Connection): Promise<Usage> {
-  const [usage] = await sql.all<Usage>(
+export function readUsage(sql: Connection): Usage {
+  const [usage] = sql.all<Usage>(
     `SELECT entries, file_bytes + (page_count - freelist_count) * page_size AS bytes
        FROM totals, pragma_page_count, pragma_freelist_count, pragma_page_size`,
   );
@@ -30,12 +30,12 @@ interface Candidate {
  * One round of SIEVE (Zhang et al., NSDI 2024). A hand moves from old entries to new ones: it spares those that were
  * used since it last came by, and takes the rest. What a scan brings in is never used again, so it goes first.
  */
-export async function chooseVictims(
+export function chooseVictims(
   sql: Connection,
   bytesToFree: number,
   isSpared: (key: string) => boolean,
-): Promise<{ victims: string[]; wrapped: boolean }> {
-  const candidates = await sql.all<Candidate>(
+): { victims: string[]; wrapped: boolean } {
+  const candidates = sql.all<Candidate>(
     'SELECT id, url, size, pinned, visited FROM entries WHERE id > (SELECT hand FROM totals) ORDER BY id LIMIT ?',
     [CANDIDATES_PER_ROUND],
   );
@@ -54,7 +54,7 @@ export async function chooseVictims(
     if (freed >= bytesToFree) break;
   }
   const wrapped = candidates.length < CANDIDATES_PER_ROUND && hand === (candidates.at(-1)?.id ?? 0);
-  await sql.among('UPDATE entries SET visited = 0 WHERE id IN (?)', passed);
-  await sql.all('UPDATE totals SET hand = ?', [wrapped ? 0 : hand]);
+  sql.among('UPDATE entries SET visited = 0 WHERE id IN (?)', passed);
+  sql.all('UPDATE totals SET hand = ?', [wrapped ? 0 : hand]);
   return { victims, wrapped };
 }

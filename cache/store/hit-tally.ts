@@ -1,4 +1,4 @@
-import type { Connection } from './connection';
+import type { Connection } from './sqlite/connection';
 
 export interface Tally {
   hits: number;
@@ -37,12 +37,9 @@ export class HitTally {
     this.unwritten = new Map();
   }
 
-  write(sql: Connection): Promise<void> {
-    const rows = [...this.unwritten].map(([key, { hits, isMarked }]) => [key, hits, Number(isMarked)]);
+  write(sql: Connection): void {
+    const rows = [...this.unwritten].map(([key, { hits, isMarked }]) => [hits, Number(isMarked), key]);
     this.clear();
-    return sql.withRows(
-      'UPDATE entries SET hits = hits + column2, visited = column3 FROM (VALUES ?) WHERE url = column1',
-      rows,
-    );
+    sql.each('UPDATE entries SET hits = hits + ?, visited = ? WHERE url = ?', rows);
   }
 }

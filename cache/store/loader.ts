@@ -1,6 +1,7 @@
 import { BusyMap } from '../../collections/busy-map';
 import type { Entry } from '../entry';
-import { KEYS_PER_READ } from './read-entries';
+
+const KEYS_PER_READ = 128;
 
 interface Load {
   readonly key: string;
@@ -17,7 +18,7 @@ interface Reader {
   again(key: string): Promise<Entry | undefined>;
 }
 
-/** Gathers the lookups of one turn of the event loop into one query, which is ten times cheaper per key. */
+/** Gathers the lookups of one turn of the event loop into one query, which is cheaper per key. */
 export class Loader {
   private readonly loads = new BusyMap<string, Load>();
   private waiting: Load[] = [];
@@ -54,6 +55,7 @@ export class Loader {
   private async run(): Promise<void> {
     while (this.waiting.length > 0) {
       const batch = this.waiting.splice(0, KEYS_PER_READ);
+      for (const load of batch) load.outdated = false;
       const entries = await this.reader.read(batch.map(({ key }) => key)).catch(() => []);
       batch.forEach(({ key, outdated, resolve }, index) => {
         const entry = entries[index];

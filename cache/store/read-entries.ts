@@ -1,38 +1,31 @@
 import { crc32 } from 'node:zlib';
 import { type Entry, entryFrom } from '../entry';
 import type { BodyRecord, Variant } from '../variant';
-import type { Connection } from './connection';
-
-/** The adapter matches rows to keys in quadratic time. */
-export const KEYS_PER_READ = 128;
+import type { Connection } from './sqlite/connection';
 
 /** The entries without their bodies. */
 export async function readRecords(sql: Connection, keys: readonly string[]): Promise<(Entry | undefined)[]> {
-  const entries: (Entry | undefined)[] = [];
-  for (let start = 0; start < keys.length; start += KEYS_PER_READ) {
-    const slice = keys.slice(start, start + KEYS_PER_READ);
-    for (const [index, record] of (await sql.records(slice)).entries()) {
-      entries.push(Array.isArray(record?.variants) ? entryFrom(slice[index]!, record) : undefined);
-    }
-  }
-  return entries;
+  const records = await sql.records.get(keys);
+  return records.map((record, index) =>
+    Array.isArray(record?.variants) ? entryFrom(keys[index]!, record) : undefined,
+  );
 }
 
 /** The entries with their small bodies. A body that is missing or fails its checksum is left out. */
 export async function readEntries(sql: Connection, keys: readonly string[]): Promise<(Entry | undefined)[]> {
   const entries = await readRecords(sql, keys);
-  const small = variantsAt('row', entries);
-  const rows = await sql.among<{ id: string; bytes: Buffer }>(
-    'SELECT id, bytes FROM blobs WHERE id IN (?)',
-    small.map(({ record }) => record.body.id),
-  );
-  const blobs = new Map(rows.map(({ id, bytes }) => [id, bytes]));
-  for (const variant of small) {
+  for (const variant of variantsAt('row', entries)) {
     const { id, size, crc } = variant.record.body;
-    const bytes = size === 0 ? Buffer.alloc(0) : blobs.get(id);
-    if (Buffer.isBuffer(bytes) && bytes.length === size && crc32(bytes) === crc) variant.bytes = bytes;
+    const bytes = size === 0 ? Buffer.alloc(0) : readBlob(sql, id);
+    if (bytes?.length === size && crc32(bytes) === crc) variant.bytes = bytes;
   }
   return entries;
+}
+
+function readBlob(sql: Connection, id: string): Buffer | undefined {
+  const bytes = sql.all<{ bytes: unknown }>('SELECT bytes FROM blobs WHERE id = ?', [id])[0]?.bytes;
+  if (Buffer.isBuffer(bytes)) return bytes;
+  return ArrayBuffer.isView(bytes) ? Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength) : undefined;
 }
 
 /** The variants whose bodies are in that place. */

@@ -76,7 +76,7 @@ export class Store {
       evicted: (keys) => this.apply({ rewritten: [...keys] }),
     });
     this.loader = new Loader({
-      read: (keys) => this.disk.use((tier) => tier.read(keys)),
+      read: (keys) => this.disk.use((tier) => tier.read(keys, (key, stored) => this.queue.applyTo(key, stored))),
       found: (entry) => this.memory.offer(entry),
       again: async (key) => this.memory.get(key) ?? this.load(key),
     });
@@ -106,14 +106,9 @@ export class Store {
     return this.memory.get(key);
   }
 
-  /** The entry as it is on disk. Never rejects. */
+  /** The entry as it is on disk, with the edits that are yet to be written. Never rejects, and waits for no write. */
   load(key: string): Promise<Entry | undefined> {
-    if (!this.isUnwritten(key)) return this.loader.load(key);
-    if (!this.disk.accepts) return Promise.resolve(undefined);
-    return this.write().then(
-      () => this.loader.load(key),
-      () => undefined,
-    );
+    return this.loader.load(key);
   }
 
   /** Replaces the copy in memory by what another process may have stored a moment ago. */
@@ -281,18 +276,27 @@ export class Store {
   }
 
   private async commit(): Promise<void> {
-    if (this.queue.isEmpty) return;
+    let hasMore = !this.queue.isEmpty;
+    while (hasMore) hasMore = await this.commitBatch();
+  }
+
+  private async commitBatch(): Promise<boolean> {
     try {
       const { rewrites, usage } = await this.disk.use((tier) =>
-        tier.commit(() => (this.beingWritten = this.queue.take())),
+        tier.commit(() => {
+          // A commit that meets a lock is tried again.
+          this.beingWritten?.restore();
+          return (this.beingWritten = this.queue.take());
+        }),
       );
       for (const rewrite of rewrites) this.reconcile(rewrite);
       // A small write that still fits right after a failure does not show that the disk has room.
       if (this.disk.accepts && rewrites.some(({ before, after }) => after && !before)) this.disk.recovered();
       this.maintenance.makeRoom(usage.bytes);
+      return this.beingWritten!.isPartial;
     } catch (error) {
       const batch = this.beingWritten ?? this.queue.take();
-      for (const key of batch.edits.keys()) this.memory.delete(key);
+      this.apply({ rewritten: [...batch.edits.keys()] });
       batch.restore();
       if (!this.queue.isEmpty) this.writeLater();
       throw error;

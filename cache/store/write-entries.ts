@@ -1,6 +1,7 @@
 import { changing, type Edit, emptyEntry, type Entry, isWorthKeeping, recordOf, tagsOf } from '../entry';
 import type { BodyRecord, Variant } from '../variant';
-import type { Connection, Parameter } from './connection';
+import type { Parameter } from './sqlite/binding';
+import type { Connection } from './sqlite/connection';
 import { readRecords, variantsAt } from './read-entries';
 
 export interface Rewrite {
@@ -24,23 +25,23 @@ export async function writeEntries(sql: Connection, edits: ReadonlyMap<string, E
   for (const [index, key] of keys.entries()) {
     const before = stored[index];
     let after = edits.get(key)!(before ?? emptyEntry(key));
-    if (after.variants.some(({ record }) => record.body.sha256)) after = await deduplicated(sql, after, newContent);
+    if (after.variants.some(({ record }) => record.body.sha256)) after = deduplicated(sql, after, newContent);
     rewrites.push({ key, before, after: isWorthKeeping(after) ? after : undefined });
   }
   await writeRecords(sql, rewrites);
-  await writeTags(sql, rewrites);
+  writeTags(sql, rewrites);
   const after = rewrites.map((rewrite) => rewrite.after);
-  await writeBlobs(sql, variantsAt('row', stored), variantsAt('row', after));
-  return { rewrites, freedFiles: await writeFiles(sql, variantsAt('file', stored), variantsAt('file', after)) };
+  writeBlobs(sql, variantsAt('row', stored), variantsAt('row', after));
+  return { rewrites, freedFiles: writeFiles(sql, variantsAt('file', stored), variantsAt('file', after)) };
 }
 
 /** Points each newly completed body at an existing file with the same content, if there is one. */
-async function deduplicated(sql: Connection, entry: Entry, newContent: Map<string, string>): Promise<Entry> {
+function deduplicated(sql: Connection, entry: Entry, newContent: Map<string, string>): Entry {
   let result = entry;
   for (const { record } of entry.variants) {
     const { body } = record;
     if (body.sha256 === undefined) continue;
-    const [twin] = await sql.all<{ id: string }>('SELECT id FROM files WHERE sha256 = ? LIMIT 1', [body.sha256]);
+    const [twin] = sql.all<{ id: string }>('SELECT id FROM files WHERE sha256 = ? LIMIT 1', [body.sha256]);
     const id = twin?.id ?? newContent.get(body.sha256) ?? body.id;
     newContent.set(body.sha256, id);
     if (id !== body.id) result = changing(body.id, (variant) => variant.withBody({ ...body, id }, undefined))(result);
@@ -51,9 +52,9 @@ async function deduplicated(sql: Connection, entry: Entry, newContent: Map<strin
 async function writeRecords(sql: Connection, rewrites: readonly Rewrite[]): Promise<void> {
   const kept = rewrites.map(({ after }) => after).filter((entry) => entry !== undefined);
   const removed = rewrites.filter(({ after }) => !after).map(({ key }) => key);
-  await sql.setRecords(kept.map((entry) => [entry.key, recordOf(entry)]));
-  await sql.withRows(
-    `INSERT INTO entries (url, size, pinned) VALUES ?
+  await sql.records.set(kept.map((entry) => ({ key: entry.key, value: recordOf(entry) })));
+  sql.each(
+    `INSERT INTO entries (url, size, pinned) VALUES (?, ?, ?)
        ON CONFLICT (url) DO UPDATE SET size = excluded.size, pinned = excluded.pinned`,
     kept.map(({ key, variants, properties }) => [
       key,
@@ -61,18 +62,18 @@ async function writeRecords(sql: Connection, rewrites: readonly Rewrite[]): Prom
       properties.pinned ? 1 : 0,
     ]),
   );
-  await sql.among('DELETE FROM records WHERE key IN (?)', removed);
-  const deleted = await sql.among('DELETE FROM entries WHERE url IN (?) RETURNING 1', removed);
+  await sql.records.delete(removed);
+  const deleted = sql.among('DELETE FROM entries WHERE url IN (?) RETURNING 1', removed);
   const growth = rewrites.filter(({ before, after }) => after && !before).length - deleted.length;
-  if (growth !== 0) await sql.all('UPDATE totals SET entries = entries + ?', [growth]);
+  if (growth !== 0) sql.all('UPDATE totals SET entries = entries + ?', [growth]);
 }
 
-async function writeTags(sql: Connection, rewrites: readonly Rewrite[]): Promise<void> {
+function writeTags(sql: Connection, rewrites: readonly Rewrite[]): void {
   const tagged = rewrites.filter(({ before, after }) => hasTags(before) || hasTags(after));
   const rows = (side: 'before' | 'after'): Parameter[][] =>
     tagged.flatMap((rewrite) => (rewrite[side] ? tagsOf(rewrite[side]).map((tag) => [tag, rewrite.key]) : []));
-  await sql.withRows('DELETE FROM tags WHERE (tag, url) IN (SELECT * FROM (VALUES ?))', rows('before'));
-  await sql.withRows('INSERT OR IGNORE INTO tags VALUES ?', rows('after'));
+  sql.each('DELETE FROM tags WHERE tag = ? AND url = ?', rows('before'));
+  sql.each('INSERT OR IGNORE INTO tags VALUES (?, ?)', rows('after'));
 }
 
 function hasTags(entry: Entry | undefined): boolean {
@@ -81,17 +82,17 @@ function hasTags(entry: Entry | undefined): boolean {
   );
 }
 
-async function writeBlobs(sql: Connection, before: Variant[], after: Variant[]): Promise<void> {
+function writeBlobs(sql: Connection, before: Variant[], after: Variant[]): void {
   const unused = new Set(before.map(({ record }) => record.body.id));
   const added: Parameter[][] = [];
   for (const { record, bytes } of after) {
     if (!unused.delete(record.body.id) && bytes?.length) added.push([record.body.id, bytes]);
   }
-  await sql.among('DELETE FROM blobs WHERE id IN (?)', [...unused]);
-  await sql.withRows('INSERT OR REPLACE INTO blobs VALUES ?', added);
+  sql.among('DELETE FROM blobs WHERE id IN (?)', [...unused]);
+  sql.each('INSERT OR REPLACE INTO blobs VALUES (?, ?)', added);
 }
 
-async function writeFiles(sql: Connection, before: Variant[], after: Variant[]): Promise<string[]> {
+function writeFiles(sql: Connection, before: Variant[], after: Variant[]): string[] {
   const files = new Map<string, { body: BodyRecord; refs: number; isNewContent: boolean }>();
   for (const { record } of before) {
     const refs = (files.get(record.body.id)?.refs ?? 0) - 1;
@@ -103,8 +104,8 @@ async function writeFiles(sql: Connection, before: Variant[], after: Variant[]):
     const isNewContent = known?.isNewContent === true || known?.body.sha256 === undefined;
     files.set(record.body.id, { body: record.body, refs: (known?.refs ?? 0) + 1, isNewContent });
   }
-  await sql.withRows(
-    `INSERT INTO files VALUES ? ON CONFLICT (id) DO UPDATE
+  sql.each(
+    `INSERT INTO files VALUES (?, ?, ?, ?) ON CONFLICT (id) DO UPDATE
        SET size = excluded.size, refs = refs + excluded.refs, sha256 = coalesce(excluded.sha256, sha256)`,
     [...files].map(([id, { body, refs, isNewContent }]) => [
       id,
@@ -113,7 +114,7 @@ async function writeFiles(sql: Connection, before: Variant[], after: Variant[]):
       (isNewContent && body.sha256) || null,
     ]),
   );
-  const freed = await sql.among<{ id: string }>('DELETE FROM files WHERE refs <= 0 AND id IN (?) RETURNING id', [
+  const freed = sql.among<{ id: string }>('DELETE FROM files WHERE refs <= 0 AND id IN (?) RETURNING id', [
     ...files.keys(),
   ]);
   return freed.map(({ id }) => id);

@@ -1,4 +1,4 @@
-import { type Edit, emptyEntry, type EntryFilter, matchesFilter } from '../entry';
+import { type Edit, emptyEntry, type Entry, type EntryFilter, isWorthKeeping, matchesFilter } from '../entry';
 import type { Variant } from '../variant';
 
 interface Queued {
@@ -10,12 +10,18 @@ interface Queued {
 export interface Batch {
   readonly edits: ReadonlyMap<string, Edit>;
   readonly purged: { filter: EntryFilter; at: number }[];
+  /** More was queued than one transaction takes. */
+  readonly isPartial: boolean;
   /** Puts back what must not be lost, after the batch has failed. */
   restore(): void;
 }
 
 /** Beyond this many keys, the edits that a failing store could not take are given up. */
 const MOST_RESTORED = 50_000;
+
+/** A transaction holds up the event loop, so one takes no more than this. */
+const MOST_KEYS = 1000;
+const MOST_BYTES = 8 * 1024 * 1024;
 
 /** Edits that wait to be written together. */
 export class WriteQueue {
@@ -34,6 +40,14 @@ export class WriteQueue {
 
   has(key: string): boolean {
     return this.queued.has(key);
+  }
+
+  /** The entry as it will be once the queued edits are written. */
+  applyTo(key: string, stored: Entry | undefined): Entry | undefined {
+    const list = this.queued.get(key);
+    if (!list) return stored;
+    const entry = combined(list)(stored ?? emptyEntry(key));
+    return isWorthKeeping(entry) ? entry : undefined;
   }
 
   push(key: string, edit: Edit, adds?: Variant): void {
@@ -66,20 +80,34 @@ export class WriteQueue {
   }
 
   take(): Batch {
-    const { queued, purged } = this;
-    this.queued = new Map();
-    this.purged = [];
-    this.bodyBytes = 0;
+    const { purged } = this;
+    const queued = new Map<string, Queued[]>();
     const edits = new Map<string, Edit>();
-    for (const [key, list] of queued) edits.set(key, (entry) => list.reduce((result, { edit }) => edit(result), entry));
+    let bytes = 0;
+    for (const [key, list] of this.queued) {
+      if (queued.size === MOST_KEYS || bytes >= MOST_BYTES) break;
+      queued.set(key, list);
+      edits.set(key, combined(list));
+      for (const { adds } of list) bytes += adds?.bytes?.length ?? 0;
+    }
+    const isPartial = queued.size < this.queued.size;
+    if (isPartial) for (const key of queued.keys()) this.queued.delete(key);
+    else this.queued = new Map();
+    this.bodyBytes = isPartial ? this.bodyBytes - bytes : 0;
+    // Other processes read the entries again when they hear of a purge, so it goes with the last edits.
+    if (!isPartial) this.purged = [];
     const restore = (): void => {
-      this.purged = [...purged, ...this.purged].slice(-MOST_RESTORED);
+      if (!isPartial) this.purged = [...purged, ...this.purged].slice(-MOST_RESTORED);
       for (const [key, list] of queued) {
         const kept = list.filter(({ adds }) => !adds).slice(-8);
         if (kept.length === 0 || this.queued.size >= MOST_RESTORED) continue;
         this.queued.set(key, [...kept, ...(this.queued.get(key) ?? [])]);
       }
     };
-    return { edits, purged, restore };
+    return { edits, purged: isPartial ? [] : purged, isPartial, restore };
   }
+}
+
+function combined(list: readonly Queued[]): Edit {
+  return list.length === 1 ? list[0]!.edit : (entry) => list.reduce((result, { edit }) => edit(result), entry);
 }

@@ -8,7 +8,7 @@ trap 'rm -rf "$work"' EXIT
 
 new_project() {
   mkdir "$work/$1" && cd "$work/$1"
-  echo '{ "private": true, "allowScripts": { "sqlite3": true } }' >package.json
+  echo '{ "private": true, "allowScripts": { "better-sqlite3": true } }' >package.json
   cp "$root"/test/package/use.mts .
 }
 
@@ -17,18 +17,19 @@ unwanted=$(tar tzf "$tarball" | grep -vE '^package/(dist/.*\.(js|d\.ts|json|html
 [ -z "$unwanted" ] || { echo "The tarball holds what it should not: $unwanted"; exit 1; }
 
 new_project from-tarball
-# Compiling sqlite3 again would take minutes and prove nothing new, so its binary is the checkout's.
+# Compiling SQLite again would take minutes and prove nothing new, so its binary is the checkout's.
 npm install --silent --ignore-scripts "$tarball" typescript@5 @types/node@20
-cp -r "$root/node_modules/sqlite3/build" node_modules/sqlite3/
+cp -r "$root/node_modules/better-sqlite3/build" node_modules/better-sqlite3/
 npx tsc --strict --module nodenext --target es2022 --types node use.mts
 node use.mjs
+# That binary is for this Node alone, so the others show that Node's own SQLite stands in.
 for major in 20 22 24; do
   npm install --silent --prefix "$work/node-$major" "node@$major"
   "$work/node-$major/node_modules/node/bin/node" use.mjs
 done
 
 new_project from-git
-# Without the optimiser, sqlite3 compiles in a fraction of the time.
+# Without the optimiser, SQLite compiles in a fraction of the time.
 CFLAGS=-O0 CXXFLAGS=-O0 npm install --silent "git+file://$root"
 cp ../from-tarball/use.mjs .
 node use.mjs

@@ -149,7 +149,7 @@ export class Redis {
     // Reconnecting is done here, with a fresh client, which also gets rid of a connection that is only half open.
     const socket = { ...tls, lookup, reconnectStrategy: false as const, connectTimeout: 2 * this.settings.timeout };
     const first = { url, socket: { ...socket, ...serverName(hostname) } };
-    const single = createClient({ ...first, disableOfflineQueue: true }).on('error', () => {});
+    const single = createClient({ RESP: 2, ...first, disableOfflineQueue: true }).on('error', () => {});
     opened.push(single);
     await single.connect();
     const info = await single.info('cluster').then(String, (error: unknown) => {
@@ -172,6 +172,7 @@ export class Redis {
       ? { username: decodeURIComponent(username) || undefined, password: decodeURIComponent(password) }
       : {};
     const cluster = createCluster({
+      RESP: 2,
       rootNodes: [first],
       nodeAddressMap: (address) => {
         const host = address.slice(0, address.lastIndexOf(':'));
@@ -202,16 +203,9 @@ function modeIn(hello: unknown[]): unknown {
 
 function keyvOver(client: object): Keyv {
   const store = new KeyvRedis(client as RedisClientConnectionType, { throwOnErrors: true });
-  const keyv = new Keyv({
-    store,
-    useKeyPrefix: false,
-    throwOnErrors: true,
-    serialize: JSON.stringify,
-    deserialize: JSON.parse,
-  });
-  keyv.namespace = undefined;
-  // The same errors reach the caller of each command.
-  keyv.on('error', () => {});
+  const keyv = new Keyv({ store, serialization: { stringify: JSON.stringify, parse: JSON.parse } });
+  // With no listener, Keyv throws to the caller of each command. The connection's own errors have no such caller.
+  store.removeAllListeners('error');
   return keyv;
 }
 

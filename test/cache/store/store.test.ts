@@ -1,6 +1,6 @@
 import { readdirSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { Connection } from '../../../cache/store/connection';
+import { Connection } from '../../../cache/store/sqlite/connection';
 import { directorySize } from '../../support/cleanup';
 import { eventually, gate } from '../../support/eventually';
 import { content, file, KiB, MiB } from '../../support/origin';

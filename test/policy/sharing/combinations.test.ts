@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
-import { Connection } from '../../../cache/store/connection';
+import { Connection } from '../../../cache/store/sqlite/connection';
 import { temporaryDirectory } from '../../support/cleanup';
 import { eventually, gate } from '../../support/eventually';
 import { content, file, KiB, MiB, startOrigin } from '../../support/origin';

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { join } from 'node:path';
-import { Connection } from '../../../cache/store/connection';
+import { Connection } from '../../../cache/store/sqlite/connection';
 import { eventually, gate } from '../../support/eventually';
 import { content, file, startOrigin, startRawOrigin } from '../../support/origin';
 import { FRESH, scene } from '../../support/scene';

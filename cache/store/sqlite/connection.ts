@@ -1,0 +1,106 @@
+import { setImmediate as turn, setTimeout as delay } from 'node:timers/promises';
+import { BoundedMap } from '../../../collections/bounded-map';
+import { binding, type Handle, type Parameter, resultOf, type Statement } from './binding';
+import { Records } from './records';
+
+/** How long a write waits for another process's lock, in milliseconds. */
+const LOCK_PATIENCE = 20_000;
+const LONGEST_RETRY_DELAY = 50;
+
+type Task<Result> = (sql: Connection) => Result | Promise<Result>;
+
+/** The connection to the database. Statements are synchronous, and never wait for a lock: tasks are tried again. */
+export class Connection {
+  private readonly handle: Handle;
+  private readonly statements = new BoundedMap<string, Statement>(256);
+  private recordsMemo: Records | undefined;
+  private queue: Promise<unknown> = Promise.resolve();
+
+  constructor(path: string) {
+    this.handle = binding().open(path);
+    this.exec('PRAGMA busy_timeout = 0; PRAGMA temp_store = MEMORY');
+  }
+
+  /** Use it inside a task. */
+  get records(): Records {
+    return (this.recordsMemo ??= new Records(this));
+  }
+
+  /** Runs a task by itself, and again while it meets a lock. It must await nothing but `records`. */
+  async run<Result>(task: Task<Result>, patience: number = LOCK_PATIENCE): Promise<Result> {
+    for (let waited = 0; ;) {
+      const result = this.queue.then(() => task(this));
+      this.queue = result.catch(() => {});
+      try {
+        return await result;
+      } catch (error) {
+        if (resultOf(error) !== 'BUSY' || waited >= patience) throw error;
+      }
+      const pause = 1 + Math.random() * Math.min(LONGEST_RETRY_DELAY, waited);
+      await delay(pause);
+      waited += pause;
+    }
+  }
+
+  /** For one step of work that takes many: the event loop gets a turn first. */
+  async step<Result>(task: Task<Result>): Promise<Result> {
+    await turn();
+    return this.run(task);
+  }
+
+  transaction<Result>(task: Task<Result>): Promise<Result> {
+    return this.step(async () => {
+      this.all('BEGIN IMMEDIATE');
+      try {
+        const result = await task(this);
+        this.all('COMMIT');
+        return result;
+      } catch (error) {
+        this.rollBack();
+        throw error;
+      }
+    });
+  }
+
+  all<Row>(sql: string, parameters: readonly Parameter[] = []): Row[] {
+    const statement = this.prepared(sql);
+    if (statement.reader !== false) return statement.all(...parameters) as Row[];
+    statement.run(...parameters);
+    return [];
+  }
+
+  /** Runs a statement in which `(?)` stands for the list of values. */
+  among<Row>(sql: string, values: readonly (string | number)[]): Row[] {
+    if (values.length === 0) return [];
+    return this.all(sql.replace('(?)', '(SELECT value FROM json_each(?))'), [JSON.stringify(values)]);
+  }
+
+  /** Runs a statement once for each row of parameters. */
+  each(sql: string, rows: readonly (readonly Parameter[])[]): void {
+    const statement = this.prepared(sql);
+    for (const row of rows) statement.run(...row);
+  }
+
+  /** For statements that are used once, or are several. */
+  exec(sql: string): void {
+    this.handle.exec(sql);
+  }
+
+  close(): Promise<void> {
+    return this.run(() => void this.handle.close()).catch(() => {});
+  }
+
+  private prepared(sql: string): Statement {
+    let statement = this.statements.get(sql);
+    if (!statement) this.statements.set(sql, (statement = this.handle.prepare(sql)));
+    return statement;
+  }
+
+  private rollBack(): void {
+    try {
+      this.all('ROLLBACK');
+    } catch {
+      // SQLite has rolled back by itself after some errors.
+    }
+  }
+}

@@ -1,10 +1,10 @@
 import { FIELD_NAME, type Fields } from '../fields';
 import { ParseFailure, tooLarge } from '../parse-failure';
 import { escapeTarget } from '../target';
-import { requestFields } from './field-lines';
+import { cleanFields, requestFields } from './field-lines';
 import { isEmptyLine, LineReader } from './line-reader';
 
-/** What the fields of a request say. Requests of one connection that repeat their fields get the same object. */
+/** What the fields of a request say. GETs of one connection that repeat their fields get the same object. */
 export interface RequestSection {
   readonly version: '1.0' | '1.1';
   readonly fields: Fields;
@@ -26,8 +26,9 @@ interface RequestLine {
   readonly lineEnd: string;
 }
 
-/** Longer fields are not remembered, which bounds what an idle connection holds. */
-const LONGEST_MEMO = 4096;
+/** The fields of a longer head are not remembered, which bounds what an idle connection holds. */
+const LONGEST_USUAL = 4096;
+const CLOSE = /(?:^|,)[ \t]*close[ \t]*(?:,|$)/i;
 const USUAL_LINE = /(GET|HEAD) ([\x21-\x7e]+) HTTP\/1\.1\r\n/y;
 const REQUEST_LINE = /^([^ ]+) +([^ \t-\r\0]+) +HTTP\/(\d)\.(\d) *(\r?\n)$/;
 const NO_METHOD = new ParseFailure('it does not begin with a method');
@@ -49,10 +50,8 @@ export class RequestDecoder {
 
   /** Stops at the end of a head. Undefined asks for more bytes. After a failure it must not be called again. */
   read(bytes: Buffer, start: number, end: number, maxHeadSize: number): ParsedRequest | ParseFailure | undefined {
-    if (!this.lines && this.last?.version === '1.1') {
-      const repeated = this.readRepeated(bytes, start, end, maxHeadSize, this.last);
-      if (repeated) return repeated;
-    }
+    const usual = this.lines ? undefined : this.readUsual(bytes, start, Math.min(end, start + maxHeadSize));
+    if (usual) return usual;
     const lines = (this.lines ??= new LineReader(maxHeadSize));
     for (this.offset = start; this.offset < end;) {
       const { line, offset } = this;
@@ -70,36 +69,30 @@ export class RequestDecoder {
     return undefined;
   }
 
-  /** The way of most hits: a whole GET with the fields of the request before it. */
-  private readRepeated(
-    bytes: Buffer,
-    start: number,
-    end: number,
-    maxHeadSize: number,
-    section: RequestSection,
-  ): ParsedRequest | undefined {
-    const { lastText } = this;
-    const text = bytes.toString('latin1', start, Math.min(end, start + Math.min(maxHeadSize, lastText.length + 1024)));
+  /** The way of most hits: a GET that has come whole and needs no repair. Anything else is read line by line. */
+  private readUsual(bytes: Buffer, start: number, end: number): ParsedRequest | undefined {
+    const text = bytes.toString('latin1', start, Math.min(end, start + LONGEST_USUAL));
     USUAL_LINE.lastIndex = 0;
     const line = USUAL_LINE.exec(text);
-    const length = USUAL_LINE.lastIndex + lastText.length;
-    if (!line || text.slice(USUAL_LINE.lastIndex, length) !== lastText) return undefined;
-    this.offset = start + length;
-    return { method: line[1]!, target: line[2]!, section };
+    if (!line) return undefined;
+    const from = USUAL_LINE.lastIndex;
+    if (!this.last || text.slice(from, from + this.lastText.length) !== this.lastText) {
+      const fieldText = text.slice(from, text.indexOf('\r\n\r\n', from - 2) + 4);
+      const fields = cleanFields(fieldText);
+      const section = fields && sectionOf('1.1', fields);
+      if (!section || section instanceof ParseFailure) return undefined;
+      this.lastText = fieldText;
+      this.last = section;
+    }
+    this.offset = start + from + this.lastText.length;
+    return { method: line[1]!, target: line[2]!, section: this.last };
   }
 
   private finish({ method, target, version, lineEnd }: RequestLine, text: string): ParsedRequest | ParseFailure {
     this.lines = this.line = undefined;
-    const isUsual = lineEnd === '\r\n' && text.length <= LONGEST_MEMO;
-    if (isUsual && text === this.lastText && version === this.last?.version)
-      return { method, target, section: this.last };
-    const section = parseSection(version, text, lineEnd);
-    if (section instanceof ParseFailure) return section;
-    if (isUsual) {
-      this.lastText = text;
-      this.last = section;
-    }
-    return { method, target, section };
+    const fields = requestFields(text, lineEnd);
+    const section = fields instanceof ParseFailure ? fields : sectionOf(version, fields);
+    return section instanceof ParseFailure ? section : { method, target, section };
   }
 }
 
@@ -117,14 +110,12 @@ function parseRequestLine(text: string): RequestLine | ParseFailure {
   return { method: match[1]!, target: escapeTarget(match[2]!), version, lineEnd: match[5]! };
 }
 
-function parseSection(version: '1.0' | '1.1', text: string, lineEnd: string): RequestSection | ParseFailure {
-  const fields = requestFields(text, lineEnd);
-  if (fields instanceof ParseFailure) return fields;
+function sectionOf(version: '1.0' | '1.1', fields: Fields): RequestSection | ParseFailure {
   const framing = framingOf(version, fields);
   if (framing instanceof ParseFailure) return framing;
-  const options = [...fields.tokens('connection'), ...fields.tokens('proxy-connection')];
+  const wantsClose = CLOSE.test(fields.get('connection') ?? '') || CLOSE.test(fields.get('proxy-connection') ?? '');
   // RFC 9112 §9.3: a proxy keeps no connection with an HTTP/1.0 client, whatever that asks for.
-  return { version, fields, framing, keepsAlive: version === '1.1' && !options.includes('close') };
+  return { version, fields, framing, keepsAlive: version === '1.1' && !wantsClose };
 }
 
 /** RFC 9112 §6.1 and §6.3. Nothing is repaired here: a guess could differ from that of a proxy in front. */

@@ -10,7 +10,7 @@ import { DnsCache } from './dialer/dns-cache';
 import { askForTunnel } from './dialer/http-parent';
 import type { Requester } from './dialer/intermediates';
 import { askSocks, SocksRefusal } from './dialer/socks-parent';
-import { TlsClient } from './dialer/tls-client';
+import type * as Tls from './dialer/tls-client';
 import { describeFailure } from './failures';
 import { type Candidates, connectToAny, type Network, soon } from './network';
 import type { Parent, Route, UpstreamConfig } from './route';
@@ -47,7 +47,7 @@ export class Dialer {
   /** The proxy's own listeners, which nothing may reach through it. */
   readonly ownListeners = new Map<'proxy' | 'admin', ListenAddress>();
   private readonly names: DnsCache;
-  private readonly tlsClients = new WeakMap<Route, TlsClient>();
+  private readonly tlsClients = new WeakMap<Route, Tls.TlsClient>();
   private readonly sockets = new Set<Socket>();
   private readonly dialling = new Set<AbortController>();
   private isClosed = false;
@@ -163,7 +163,9 @@ export class Dialer {
     return { socket, address: '' };
   }
 
-  private tlsClient(route: Route): TlsClient {
+  private tlsClient(route: Route): Tls.TlsClient {
+    // eslint-disable-next-line @typescript-eslint/no-require-imports -- Loaded at first use, for a quick start.
+    const { TlsClient } = require('./dialer/tls-client') as typeof Tls;
     let client = this.tlsClients.get(route);
     if (!client) this.tlsClients.set(route, (client = new TlsClient(route.roots)));
     return client;

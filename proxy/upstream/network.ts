@@ -1,7 +1,7 @@
 import { connect, type OnReadOpts, type Socket } from 'node:net';
 import { setTimeout as delay } from 'node:timers/promises';
 import { codeOf } from '../../http/problem';
-import { type LookupProgress, resolveName } from './dialer/resolver';
+import type * as Resolver from './dialer/resolver';
 
 /** RFC 8305 §5: how long one address gets before the next is tried beside it, in milliseconds. */
 const ATTEMPT_DELAY = 250;
@@ -11,13 +11,14 @@ const LATE_ADDRESS_DELAY = 1000;
 /** The two things that the proxy asks of the network. */
 export interface Network {
   /** One that reports to `progress` must report its final answer there too. */
-  resolve(host: string, progress?: LookupProgress): Promise<string[]>;
+  resolve(host: string, progress?: Resolver.LookupProgress): Promise<string[]>;
   /** Starts to connect to an IP address. `onread` is as for `net.connect`. */
   connect(address: string, port: number, onread?: OnReadOpts): Socket;
 }
 
 export const systemNetwork: Network = {
-  resolve: resolveName,
+  // eslint-disable-next-line @typescript-eslint/no-require-imports -- Loaded at first use, for a quick start.
+  resolve: async (host, progress) => (require('./dialer/resolver') as typeof Resolver).resolveName(host, progress),
   connect: (host, port, onread) =>
     connect({ host, port, onread, noDelay: true, keepAlive: true, keepAliveInitialDelay: 60_000 }),
 };

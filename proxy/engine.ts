@@ -16,8 +16,8 @@ import { loadConfig, type LoadedConfig, type EngineParts } from './loaded-config
 import { withoutRestart } from '../config/reload';
 import type { Settings } from '../config/schema';
 import { Tunnels } from './tunnels';
-import { Dialer } from './upstream/dialer';
-import { systemNetwork } from './upstream/network';
+import { Dialer } from './upstream/dialer/dialer';
+import { systemNetwork } from './upstream/dialer/network';
 import { followingRedirects } from './upstream/redirects';
 import { Transport } from './upstream/transport';
 

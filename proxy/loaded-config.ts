@@ -11,8 +11,8 @@ import { cacheDirectory } from '../config/validate';
 import type { ProtocolFactory } from './protocol';
 import { Interception } from './tls/interception';
 import { fetchFile } from './upstream/fetch-file';
-import type { Network } from './upstream/network';
-import { type Inherited, Route, type UpstreamConfig } from './upstream/route';
+import type { Network } from './upstream/dialer/network';
+import { type Inherited, Route, type UpstreamConfig } from './upstream/dialer/route';
 
 /** The settings with everything that is compiled or read from them. A reload replaces it as a whole, or not at all. */
 export interface LoadedConfig extends UpstreamConfig {

@@ -12,7 +12,7 @@ import { denial, type Exchange } from './exchange';
 import type { LoadedConfig } from './loaded-config';
 import { breakOff, Downstream, splice } from './splice';
 import { sniff, type Spoken } from './tls/sniff';
-import type { Dialer } from './upstream/dialer';
+import type { Dialer } from './upstream/dialer/dialer';
 import type { Transport } from './upstream/transport';
 
 /** On other ports than the web's, how long a client may stay silent before the server may speak first, in milliseconds. */

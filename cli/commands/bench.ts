@@ -9,7 +9,7 @@ import { createInterface } from 'node:readline';
 import { hostAndPort } from '../../http/target';
 import { listen } from '../../proxy/listener/listen';
 import { ConfigError } from '../../config/validate';
-import { basicAuthorization } from '../../proxy/upstream/route';
+import { basicAuthorization } from '../../proxy/upstream/dialer/route';
 import { generateLoad } from '../load-generator';
 import { type JsonOption, report, table, warn } from '../output';
 

@@ -7,7 +7,7 @@ import { hostAndPort } from '../../http/target';
 import { loadConfig } from '../../proxy/loaded-config';
 import type { Settings } from '../../config/schema';
 import { ConfigError } from '../../config/validate';
-import { systemNetwork } from '../../proxy/upstream/network';
+import { systemNetwork } from '../../proxy/upstream/dialer/network';
 import { configFile, type ConfigSources, loadSettings } from '../../config/sources';
 import { createLogger } from '../../server/logger';
 import { type JsonOption, print, warn } from '../output';

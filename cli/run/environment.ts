@@ -1,7 +1,7 @@
 import { X509Certificate } from 'node:crypto';
 import { mkdirSync, writeFileSync, chmodSync } from 'node:fs';
 import { delimiter, dirname, join } from 'node:path';
-import { certificatesIn, systemRoots } from '../../proxy/upstream/roots';
+import { certificatesIn, systemRoots } from '../../proxy/upstream/dialer/roots';
 import { type Environment, type PrivateProxy, type Setup, shellWord } from './tool';
 import { isProgram, type User } from './user';
 

@@ -1,6 +1,6 @@
 import { parseHostPattern } from '../../config/host-list';
 import { isLoopbackHost } from '../../http/addresses';
-import type { Inherited } from '../../proxy/upstream/route';
+import type { Inherited } from '../../proxy/upstream/dialer/route';
 import type { OwnProxy } from './tool';
 import type { User } from './user';
 

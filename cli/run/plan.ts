@@ -1,6 +1,6 @@
 import { ConfigError } from '../../config/validate';
 import type { Settings } from '../../config/schema';
-import type { Inherited } from '../../proxy/upstream/route';
+import type { Inherited } from '../../proxy/upstream/dialer/route';
 import { rootsOf } from './environment';
 import { canBeParent, noProxyOf, parentsOf } from './parents';
 import type { Setup } from './tool';

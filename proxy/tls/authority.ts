@@ -8,7 +8,7 @@ import { codeOf, messageOf } from '../../http/problem';
 import type { Settings } from '../../config/schema';
 import { readTextFile } from '../../config/text-file';
 import { ConfigError, userDirectory } from '../../config/validate';
-import { certificatesIn } from '../upstream/roots';
+import { certificatesIn } from '../upstream/dialer/roots';
 import { authorityCertificate, canSign, leafCertificate, newKey } from './certificates';
 
 const MOST_LEAVES = 1000;

@@ -3,10 +3,10 @@ import type { Flow } from '../../copier/contract';
 import { Fields } from '../../http/fields';
 import { Ruling } from '../../policy/rules/ruling';
 import { typedTarget } from '../../http/target';
-import { Dialer } from './dialer';
-import type { Network } from './network';
+import { Dialer } from './dialer/dialer';
+import type { Network } from './dialer/network';
 import { followingRedirects } from './redirects';
-import { basicAuthorization, type UpstreamConfig } from './route';
+import { basicAuthorization, type UpstreamConfig } from './dialer/route';
 import { Transport } from './transport';
 
 const LARGEST = 4 * 1024 * 1024;

@@ -10,7 +10,7 @@ import { Problem } from '../../http/problem';
 import type { Settings } from '../../config/schema';
 import { writeTextNow } from '../write-now';
 import type { Attempt, ConnectionOwner, OriginConnection } from './connection';
-import type { Link } from './dialer';
+import type { Link } from './dialer/dialer';
 import { silence } from './failures';
 import type { UploadTarget } from './replayable-upload';
 

@@ -2,9 +2,9 @@ import type { Pin } from '../../cache/contract';
 import { Problem } from '../../http/problem';
 import { isIdempotent } from '../../policy/caching/request';
 import type { ConnectionOwner, OriginConnection } from './connection';
-import type { Dialer } from './dialer';
+import type { Dialer } from './dialer/dialer';
 import { Http1Connection, SharedRead } from './http1';
-import type { UpstreamConfig } from './route';
+import type { UpstreamConfig } from './dialer/route';
 import type { Outgoing } from './wire';
 
 export interface PooledRequest {

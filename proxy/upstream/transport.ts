@@ -1,9 +1,9 @@
 import type { Clock, OriginRequest, Upstream } from '../../cache/contract';
 import { NO_FLOW, type Sink } from '../../copier/contract';
-import { type Dialer, offline } from './dialer';
+import { type Dialer, offline } from './dialer/dialer';
 import { OriginFetch } from './origin-fetch';
 import { Pool } from './pool';
-import type { UpstreamConfig } from './route';
+import type { UpstreamConfig } from './dialer/route';
 import { type OnUpgrade, relayUpgrade } from './upgrade';
 import { newViaMark, outgoing } from './wire';
 

@@ -12,7 +12,7 @@ import { Problem } from '../../http/problem';
 import { repairResponse } from '../../http/repair';
 import { hasContent, type ResponseHead } from '../../policy/caching/response';
 import type { Settings } from '../../config/schema';
-import type { Dialer, Link } from './dialer';
+import type { Dialer, Link } from './dialer/dialer';
 import { describeFailure, silence } from './failures';
 import { incoming, type Outgoing } from './wire';
 

@@ -6,8 +6,8 @@ import { formatHttpDate } from '../../http/date';
 import { ResponseHead } from '../../policy/caching/response';
 import { isConnectionLogin } from '../pinning';
 import type { ReceivedHead } from './connection';
-import { parentRefusal } from './dialer';
-import type { Parent } from './route';
+import { parentRefusal } from './dialer/http-parent';
+import type { Parent } from './dialer/route';
 
 const HAS_CONTENT = new Set(['POST', 'PUT', 'PATCH']);
 

@@ -3,7 +3,7 @@ import { gzipSync } from 'node:zlib';
 import { ruleSchema } from '../../config/rule-schema';
 import { PRESET_NAMES } from '../../policy/presets';
 import { Authority } from '../../proxy/tls/authority';
-import { systemNetwork } from '../../proxy/upstream/network';
+import { systemNetwork } from '../../proxy/upstream/dialer/network';
 import { temporaryDirectory } from '../support/cleanup';
 import { content, file, MiB, startOrigin } from '../support/origin';
 import { scene } from '../support/scene';

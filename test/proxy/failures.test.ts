@@ -1,5 +1,5 @@
 import { Socket } from 'node:net';
-import { systemNetwork } from '../../proxy/upstream/network';
+import { systemNetwork } from '../../proxy/upstream/dialer/network';
 import { tunnelThrough } from '../support/client';
 import { eventually } from '../support/eventually';
 import { OK, startRawOrigin } from '../support/origin';

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { chromium } from 'playwright-core';
-import { systemNetwork } from '../../proxy/upstream/network';
+import { systemNetwork } from '../../proxy/upstream/dialer/network';
 import { afterTest } from './cleanup';
 
 const QUIET = [

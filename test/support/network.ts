@@ -1,5 +1,5 @@
 import { Socket } from 'node:net';
-import { systemNetwork } from '../../proxy/upstream/network';
+import { systemNetwork } from '../../proxy/upstream/dialer/network';
 
 /**
  * A made-up network. Names resolve as `names` says, and a connection to any address ends at the same port on

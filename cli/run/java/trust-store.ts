@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { derOf, pemOf } from '../../../proxy/upstream/roots';
+import { derOf, pemOf } from '../../../proxy/upstream/dialer/roots';
 
 // The JVM's key stores, as far as they hold trusted certificates.
 

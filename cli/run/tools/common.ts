@@ -1,5 +1,5 @@
 import { basename, delimiter } from 'node:path';
-import { HASHED_NAME } from '../../../proxy/upstream/roots';
+import { HASHED_NAME } from '../../../proxy/upstream/dialer/roots';
 import { allSetTo, ownProxies, type Tool } from '../tool';
 
 const ROOT_FILES = [

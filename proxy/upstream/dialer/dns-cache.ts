@@ -2,7 +2,7 @@ import { setMaxListeners } from 'node:events';
 import { isIP } from 'node:net';
 import { BoundedMap } from '../../../collections/bounded-map';
 import { codeOf, messageOf, Problem } from '../../../http/problem';
-import type { Candidates, Network } from '../network';
+import type { Candidates, Network } from './network';
 import { abortable } from './abortable';
 
 /** In seconds. `unknown` is for the system's resolver, which gives no TTL. */

@@ -4,7 +4,7 @@ import { requestHead } from '../../../http/http1/encoder';
 import { ResponseDecoder } from '../../../http/http1/response-decoder';
 import { ParseFailure } from '../../../http/parse-failure';
 import { Problem } from '../../../http/problem';
-import type { Parent } from '../route';
+import type { Parent } from './route';
 import { readReply } from './read-reply';
 
 const LARGEST_HEAD = 64 * 1024;

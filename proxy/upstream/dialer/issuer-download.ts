@@ -5,7 +5,7 @@ import { requestHead } from '../../../http/http1/encoder';
 import { ResponseDecoder } from '../../../http/http1/response-decoder';
 import { ParseFailure } from '../../../http/parse-failure';
 import { type Origin, parseOrigin } from '../../../http/target';
-import type { Parent } from '../route';
+import type { Parent } from './route';
 import { abortable } from './abortable';
 import { readReply } from './read-reply';
 

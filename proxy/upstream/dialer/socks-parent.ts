@@ -2,7 +2,7 @@ import { isIP, type Socket } from 'node:net';
 import ipaddr from 'ipaddr.js';
 import { Problem, type ProblemType } from '../../../http/problem';
 import { hostAndPort } from '../../../http/target';
-import type { SocksLogin } from '../route';
+import type { SocksLogin } from './route';
 import { readReply } from './read-reply';
 
 const VERSION = 5;

@@ -1,7 +1,7 @@
 import { Socket } from 'node:net';
 import { DnsCache } from '../../../proxy/upstream/dialer/dns-cache';
 import { needsSystemResolver, parseDnsSettings, searchList } from '../../../proxy/upstream/dialer/dns-settings';
-import { systemNetwork } from '../../../proxy/upstream/network';
+import { systemNetwork } from '../../../proxy/upstream/dialer/network';
 import { scene } from '../../support/scene';
 
 const settingsOf = (files, environment = {}) =>

@@ -1,7 +1,7 @@
 import { connect, type OnReadOpts, type Socket } from 'node:net';
 import { setTimeout as delay } from 'node:timers/promises';
-import { codeOf } from '../../http/problem';
-import type * as Resolver from './dialer/resolver';
+import { codeOf } from '../../../http/problem';
+import type * as Resolver from './resolver';
 
 /** RFC 8305 §5: how long one address gets before the next is tried beside it, in milliseconds. */
 const ATTEMPT_DELAY = 250;
@@ -18,7 +18,7 @@ export interface Network {
 
 export const systemNetwork: Network = {
   // eslint-disable-next-line @typescript-eslint/no-require-imports -- Loaded at first use, for a quick start.
-  resolve: async (host, progress) => (require('./dialer/resolver') as typeof Resolver).resolveName(host, progress),
+  resolve: async (host, progress) => (require('./resolver') as typeof Resolver).resolveName(host, progress),
   connect: (host, port, onread) =>
     connect({ host, port, onread, noDelay: true, keepAlive: true, keepAliveInitialDelay: 60_000 }),
 };

@@ -1,21 +1,19 @@
 import { isIP, type OnReadOpts, type Socket } from 'node:net';
 import { networkInterfaces } from 'node:os';
-import type { Reach } from '../../cache/contract';
-import { Problem } from '../../http/problem';
-import { hostAndPort, type Origin } from '../../http/target';
-import { isLocalhostName, parseAddress, zoneOf } from '../../http/addresses';
-import type { ListenAddress } from '../../config/values';
-import { abortable } from './dialer/abortable';
-import { DnsCache } from './dialer/dns-cache';
-import { askForTunnel } from './dialer/http-parent';
-import type { Requester } from './dialer/intermediates';
-import { askSocks, SocksRefusal } from './dialer/socks-parent';
-import type * as Tls from './dialer/tls-client';
-import { describeFailure } from './failures';
+import type { Reach } from '../../../cache/contract';
+import { Problem } from '../../../http/problem';
+import { hostAndPort, type Origin } from '../../../http/target';
+import { isLocalhostName, parseAddress, zoneOf } from '../../../http/addresses';
+import type { ListenAddress } from '../../../config/values';
+import { abortable } from './abortable';
+import { DnsCache } from './dns-cache';
+import { askForTunnel } from './http-parent';
+import type { Requester } from './intermediates';
+import { askSocks, SocksRefusal } from './socks-parent';
+import type * as Tls from './tls-client';
+import { describeFailure } from '../failures';
 import { type Candidates, connectToAny, type Network, soon } from './network';
 import type { Parent, Route, UpstreamConfig } from './route';
-
-export { parentRefusal } from './dialer/http-parent';
 
 export interface Link {
   readonly socket: Socket;
@@ -165,7 +163,7 @@ export class Dialer {
 
   private tlsClient(route: Route): Tls.TlsClient {
     // eslint-disable-next-line @typescript-eslint/no-require-imports -- Loaded at first use, for a quick start.
-    const { TlsClient } = require('./dialer/tls-client') as typeof Tls;
+    const { TlsClient } = require('./tls-client') as typeof Tls;
     let client = this.tlsClients.get(route);
     if (!client) this.tlsClients.set(route, (client = new TlsClient(route.roots)));
     return client;

@@ -1,10 +1,10 @@
 import { X509Certificate } from 'node:crypto';
 import { unescape } from 'node:querystring';
-import { type Origin, parseOrigin } from '../../http/target';
-import { HostList } from '../../config/host-list';
-import type { Settings } from '../../config/schema';
-import { readTextFile } from '../../config/text-file';
-import { ConfigError } from '../../config/validate';
+import { type Origin, parseOrigin } from '../../../http/target';
+import { HostList } from '../../../config/host-list';
+import type { Settings } from '../../../config/schema';
+import { readTextFile } from '../../../config/text-file';
+import { ConfigError } from '../../../config/validate';
 import { certificatesIn, systemRoots } from './roots';
 
 export interface Parent {

@@ -45,7 +45,7 @@ export class Indexes {
   private mark(prefix: string, indexKey: string, isNews: boolean): void {
     // The index may lie among its files, and has only just arrived.
     const edit: Edit = (entry) => (entry.key === indexKey ? entry : expiring(entry));
-    const work = [this.store.rewrite({ prefix }, edit), isNews && this.announce({ prefix })];
+    const work = [this.store.rewrite({ prefix }, edit), Promise.resolve(isNews && this.announce({ prefix }))];
     const done: Promise<void> = Promise.allSettled(work).then(() => {
       if (this.running.get(prefix) === done) this.running.delete(prefix);
     });

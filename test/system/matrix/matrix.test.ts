@@ -10,7 +10,9 @@ const direct = ({ exchanges }) => exchanges.filter(({ headers }) => !headers.via
 const complaints = ({ output }) => output.match(/ngcache: .*/g).slice(1);
 
 async function expectExport(stage, row, cold) {
-  const { exported, skipped } = JSON.parse((await stage.ngcache(['export', '--json', 'all.warc'])).output);
+  const { output } = await stage.ngcache(['export', '--json', 'all.warc']);
+  expect(output).toMatch(/^\{.*\}\n$/);
+  const { exported, skipped } = JSON.parse(output);
   if (row.strangers) {
     const archive = readFileSync(join(stage.directory, 'all.warc'), 'latin1');
     const owned = cold.exchanges.filter(({ headers }) => headers.authorization).map(({ url }) => url);

@@ -1,4 +1,4 @@
-import { mkdirSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { homedir, tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
@@ -26,6 +26,8 @@ function put(root, files) {
 
 /** Gives `scene` a namespace in which the row's services run, and takes it all down afterwards. */
 export async function onStage(row, scene) {
+  if (row.bin && !existsSync(join(TOOLS, row.bin)))
+    throw new Error(`${row.bin} is missing: run test/system/prepare.sh`);
   const directory = mkdtempSync(join(tmpdir(), 'ngcache-matrix-'));
   const cleanups = [() => rm(directory, { recursive: true, force: true, maxRetries: 3 })];
   try {

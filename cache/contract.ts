@@ -75,6 +75,8 @@ export interface OriginRequest extends Sender {
   readonly method: string;
   readonly target: Target;
   readonly fields: Fields;
+  /** The client has said `TE: trailers`, which gRPC servers insist on. */
+  readonly takesTrailers?: boolean;
   /** Says whether redirects are followed, and on what terms. */
   readonly ruling: Ruling;
 }
@@ -107,5 +109,6 @@ export const NOBODY: Reply = {
 
 export function originRequest(request: CacheRequest, fields: Fields = request.head.fields): OriginRequest {
   const { method, target, client, version, upload, priority, ruling, pin } = request;
-  return { method, target, fields, client, version, upload, priority, ruling, pin };
+  const takesTrailers = request.head.takesTrailers;
+  return { method, target, fields, takesTrailers, client, version, upload, priority, ruling, pin };
 }

@@ -74,6 +74,7 @@ export const settingsSchema = z.strictObject({
       .default(null)
       .describe('An HTTP or SOCKS5 parent proxy, with credentials if it needs them.'),
     noProxy: hosts.describe('Destinations that are reached without the parent.'),
+    http1: hosts.describe('Origins that are never offered HTTP/2.'),
     ca: optionalPath.describe('A PEM file of further roots to trust.'),
     retries: z.int().min(0).max(20).default(5).describe('Fruitless tries in a row to resume a broken download.'),
     retryDelay: duration.prefault('200ms').describe('The first wait between them; it doubles each time.'),

@@ -29,6 +29,10 @@ export class RequestHead {
     this.isPlain = !this.ranges && !this.fields.names.some((name) => name.startsWith('if-'));
   }
 
+  get takesTrailers(): boolean {
+    return this.received.has('te') && this.received.tokens('te').includes('trailers');
+  }
+
   get identity(): Identity {
     return (this.identityMemo ??= identityOf(this.standsFor ?? this.fields));
   }

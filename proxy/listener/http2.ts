@@ -6,6 +6,7 @@ import http2, {
 } from 'node:http2';
 import type { TLSSocket } from 'node:tls';
 import { FIELD_NAME, Fields } from '../../http/fields';
+import { isGrpc } from '../../http/grpc';
 import { Problem } from '../../http/problem';
 import { cleanValues, repairTrailers } from '../../http/repair';
 import { escapeTarget } from '../../http/target';
@@ -48,8 +49,9 @@ export function serveHttp2(host: ConnectionHost, socket: TLSSocket, peer: Peer):
     (stream: ServerHttp2Stream, headers: http2.IncomingHttpHeaders, flags: number, ...[lines]: string[][]) => {
       const { ':method': method = '', ':path': path = '' } = headers;
       const target = escapeTarget(path);
-      const responder = new Http2Responder(stream, method, timeouts.client, countReset);
       const head = new RequestHead(requestFields(lines!), host.clock());
+      const timeout = isGrpc(head.fields) ? Math.max(timeouts.tunnel, timeouts.client) : timeouts.client;
+      const responder = new Http2Responder(stream, method, head.takesTrailers, timeout, countReset);
       const hasUpload = !(flags & constants.NGHTTP2_FLAG_END_STREAM) && headers['content-length'] !== '0';
       let trailers = Fields.none;
       if (hasUpload)
@@ -87,11 +89,14 @@ function requestFields(lines: string[]): Fields {
 class Http2Responder implements Responder {
   listener: ResponderListener | undefined;
   private trailers: Fields | undefined;
+  /** A head that waits for the end of the turn, in case the response ends with it. */
+  private unsent: OutgoingHttpHeaders | undefined;
   private isOver = false;
 
   constructor(
     private readonly stream: ServerHttp2Stream,
     private readonly method: string,
+    private readonly takesTrailers: boolean,
     timeout: number,
     onReset: () => void,
   ) {
@@ -121,16 +126,22 @@ class Http2Responder implements Responder {
     // HTTP/2 in Node has no way to send a status beyond 599, which RFC 9110 §15 treats as a 5xx anyway.
     const headers = { ...toHeaders(fields), ':status': status > 599 ? 502 : status };
     const endStream = !hasContent(this.method, status);
-    this.stream.respond(headers, { endStream, waitForTrailers: !endStream && !fields.has('content-length') });
+    const mayHaveTrailers = this.takesTrailers || !fields.has('content-length') || fields.has('trailer');
+    if (endStream || !mayHaveTrailers) return this.stream.respond(headers, { endStream });
+    this.unsent = headers;
+    process.nextTick(() => this.sendHead(false));
   }
 
   write(bytes: Buffer): boolean {
+    this.sendHead(false);
     return this.isWritable && (this.stream.writableEnded || this.stream.write(bytes));
   }
 
   end(trailers?: Fields): void {
     this.isOver = true;
     this.trailers = trailers;
+    // A gRPC client takes the status from a head only if the stream ends with it.
+    this.sendHead(trailers === undefined);
     // What is left of an upload is read and dropped, so that the client gets to its answer.
     this.stream.end().resume();
   }
@@ -139,6 +150,12 @@ class Http2Responder implements Responder {
     this.isOver = true;
     // Not `close`, which ends the body properly before it resets the stream.
     this.stream.destroy(error);
+  }
+
+  private sendHead(endStream: boolean): void {
+    const { unsent } = this;
+    this.unsent = undefined;
+    if (unsent && this.isWritable) this.stream.respond(unsent, { endStream, waitForTrailers: !endStream });
   }
 
   private get isWritable(): boolean {

@@ -1,3 +1,4 @@
+import type { ParseFailure } from '../../http/parse-failure';
 import { codeOf, messageOf, Problem, type ProblemType } from '../../http/problem';
 import { hostAndPort, type Origin } from '../../http/target';
 
@@ -24,6 +25,12 @@ export function describeFailure(error: unknown, origin: Origin): Problem {
     `sent an invalid response: ${messageOf(error)}`,
   ];
   return new Problem(type, `${hostAndPort(origin.host, origin.port)} ${what}.`, { cause: error });
+}
+
+export function badResponse({ authority }: Origin, { type, reason }: ParseFailure): Problem {
+  if (type === 'connection_terminated') return new Problem(type, `${authority} closed the connection.`);
+  const what = type === 'http_response_incomplete' ? 'is not whole' : 'is not valid HTTP';
+  return new Problem(type, `The response of ${authority} ${what}: ${reason}.`);
 }
 
 export function silence({ host, port }: Origin, isAnswered: boolean): Problem {

@@ -9,15 +9,10 @@ import { ParseFailure } from '../../http/parse-failure';
 import { Problem } from '../../http/problem';
 import type { Settings } from '../../config/schema';
 import { writeTextNow } from '../write-now';
-import type { Attempt, ConnectionOwner, OriginConnection } from './connection';
+import { type Attempt, type ConnectionOwner, IDLE_TIME, type OriginConnection, RECENT } from './connection';
 import type { Link } from './dialer/dialer';
-import { silence } from './failures';
+import { badResponse, silence } from './failures';
 import type { UploadTarget } from './replayable-upload';
-
-/** How long an idle connection is kept, unless the origin's Keep-Alive says less, in milliseconds. */
-const IDLE_TIME = 30_000;
-/** Most origins keep an idle connection for at least this long. */
-const RECENT = 3000;
 
 /** All plain connections read into this, which spares an allocation for each read. */
 const shared = Buffer.allocUnsafeSlow(256 * 1024);
@@ -31,6 +26,7 @@ export class SharedRead implements OnReadOpts {
 
 /** HTTP/1.1 to an origin, one request at a time. */
 export class Http1Connection implements OriginConnection, ResponseReceiver, UploadTarget, Flow {
+  readonly isMultiplexed = false;
   readonly address: string;
   private readonly socket: Socket;
   private attempt: Attempt | undefined;
@@ -119,7 +115,8 @@ export class Http1Connection implements OriginConnection, ResponseReceiver, Uplo
   }
 
   head(head: ParsedResponse): void {
-    if (head.status === 101) throw this.problemOf(new ParseFailure('it is a 101 that was not asked for'));
+    if (head.status === 101 && this.attempt) {
+throw badResponse(this.attempt.outgoing.request.target.origin, new ParseFailure('it is a 101 that was not asked for'));}
     const hint = head.fields.get('keep-alive');
     const seconds = hint === undefined ? undefined : /\btimeout=(\d+)/i.exec(hint)?.[1];
     if (seconds !== undefined) this.idleTime = Math.min(IDLE_TIME, 1000 * Number(seconds) - 1000);
@@ -185,15 +182,8 @@ export class Http1Connection implements OriginConnection, ResponseReceiver, Uplo
     } else if (!this.attempt) {
       this.finish(false);
     } else if (progress !== 'more') {
-      this.breakOff(this.problemOf(progress), true);
+      this.breakOff(badResponse(this.attempt.outgoing.request.target.origin, progress), true);
     }
-  }
-
-  private problemOf({ type, reason }: ParseFailure): Problem {
-    const { authority } = this.attempt?.outgoing.request.target.origin ?? {};
-    if (type === 'connection_terminated') return new Problem(type, `${authority} closed the connection.`);
-    const what = type === 'http_response_incomplete' ? 'is not whole' : 'is not valid HTTP';
-    return new Problem(type, `The response of ${authority} ${what}: ${reason}.`);
   }
 
   private onDrain(): void {
@@ -230,7 +220,7 @@ export class Http1Connection implements OriginConnection, ResponseReceiver, Uplo
  * An origin that refuses an upload answers and closes, and the next write then fails. Node would destroy the socket
  * at that, with the answer still unread.
  */
-function survivingWriteErrors(socket: Socket, onError: (error: Error) => void): void {
+export function survivingWriteErrors(socket: Socket, onError: (error: Error) => void): void {
   type Done = (error?: Error | null) => void;
   const [write, writev] = [socket._write.bind(socket), socket._writev!.bind(socket)];
   const noting =

@@ -15,6 +15,7 @@ export class OriginFetch implements PooledRequest, Attempt, Flow {
   readonly upload: ReplayableUpload | undefined;
   isOver = false;
   wantsNew = false;
+  needsHttp1 = false;
   private flow: Flow = NO_FLOW;
   private address = '';
   private isAnswered = false;
@@ -79,11 +80,13 @@ export class OriginFetch implements PooledRequest, Attempt, Flow {
 
   failed(error: unknown, retry?: Retry): void {
     this.flow = NO_FLOW;
-    const mayRepeat = retry === 'unprocessed' || (retry === 'stale' && isIdempotent(this.outgoing.request.method));
+    const mayRepeat = retry === 'stale' ? isIdempotent(this.outgoing.request.method) : retry !== undefined;
     const canRepeat = !this.isOver && !this.isAnswered && this.upload?.canReplay !== false;
-    if (!mayRepeat || !canRepeat || ++this.retries > MOST_RETRIES) return this.fail(error);
+    this.retries += retry === 'surplus' ? 1 / 64 : 1;
+    if (!mayRepeat || !canRepeat || this.retries > MOST_RETRIES) return this.fail(error);
     this.upload?.unpipe();
     this.wantsNew = retry === 'stale';
+    this.needsHttp1 ||= retry === 'http1';
     this.pool.acquire(this);
   }
 

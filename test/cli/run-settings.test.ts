@@ -51,7 +51,7 @@ test("the parent is the proxy of the command's tool, else of the environment, el
 
 test('a proxy on another machine is not the parent for localhost', async () => {
   const { inherited } = await planned({ PIP_PROXY: 'http://proxy.test' });
-  const route = await Route.load({ proxy: null, noProxy: [], ca: null }, inherited);
+  const route = await Route.load({ proxy: null, noProxy: [], http1: [], ca: null }, inherited);
   const hosts = ['localhost:8080', '127.0.0.2', '[::1]', 'origin.test'];
   expect(hosts.filter((host) => route.parentFor(parseOrigin(`http://${host}`)))).toEqual(['origin.test']);
 });

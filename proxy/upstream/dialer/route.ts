@@ -40,9 +40,11 @@ export interface UpstreamConfig {
 export class Route {
   private readonly parents: readonly { scheme?: Origin['scheme']; hosts: HostList; parent: Parent | undefined }[];
   private readonly direct: HostList;
+  /** The origins that are never offered HTTP/2. */
+  readonly http1: HostList;
 
   private constructor(
-    { proxy, noProxy }: Settings['upstream'],
+    { proxy, noProxy, http1 }: Settings['upstream'],
     readonly roots: string[],
     inherited: Inherited | undefined,
   ) {
@@ -52,6 +54,7 @@ export class Route {
       hosts: new HostList([host]),
       parent: parseParent(url),
     }));
+    this.http1 = new HostList(http1);
     this.direct = new HostList([...noProxy, ...(inherited?.noProxy ?? [])]);
   }
 

@@ -116,7 +116,11 @@ export class Http1Connection implements OriginConnection, ResponseReceiver, Uplo
 
   head(head: ParsedResponse): void {
     if (head.status === 101 && this.attempt) {
-throw badResponse(this.attempt.outgoing.request.target.origin, new ParseFailure('it is a 101 that was not asked for'));}
+      throw badResponse(
+        this.attempt.outgoing.request.target.origin,
+        new ParseFailure('it is a 101 that was not asked for'),
+      );
+    }
     const hint = head.fields.get('keep-alive');
     const seconds = hint === undefined ? undefined : /\btimeout=(\d+)/i.exec(hint)?.[1];
     if (seconds !== undefined) this.idleTime = Math.min(IDLE_TIME, 1000 * Number(seconds) - 1000);

@@ -200,7 +200,11 @@ export class Http2Connection implements OriginConnection, StreamOwner {
       ':path': path,
     };
     for (const name of fields.without('host', 'http2-settings').names) {
-      Object.defineProperty(headers, name, { value: fields.all(name).map(trimSpace), enumerable: true, writable: true });
+      Object.defineProperty(headers, name, {
+        value: fields.all(name).map(trimSpace),
+        enumerable: true,
+        writable: true,
+      });
     }
     if (request.takesTrailers) headers.te = 'trailers';
     // RFC 7541 §7.1: users share the connection, and must not be able to guess each other's secrets by compression.

@@ -49,7 +49,8 @@ export class Pool {
     const { target, client, pin } = pooled.outgoing.request;
     const key = (pin?.id ?? client.reach.id) + target.origin.url;
     let pool = this.origins.get(key);
-    if (!pool) this.origins.set(key, (pool = new OriginPool(this.dialer, this.config, pin, this.supportOf(target.origin.url))));
+    if (!pool)
+      this.origins.set(key, (pool = new OriginPool(this.dialer, this.config, pin, this.supportOf(target.origin.url))));
     pool.acquire(pooled);
     if (!this.ticker) this.tickLater();
   }
@@ -209,7 +210,13 @@ class OriginPool implements MultiplexOwner {
     const { origin } = request.target;
     const settings = (): Settings => this.config().settings;
     const reads = origin.scheme === 'http' ? new SharedRead() : undefined;
-    const link = await this.dialer.dial(origin, request.client.reach, offersHttp2 ? 'multiplex' : 'request', via, reads);
+    const link = await this.dialer.dial(
+      origin,
+      request.client.reach,
+      offersHttp2 ? 'multiplex' : 'request',
+      via,
+      reads,
+    );
     if (offersHttp2) this.support.hasHttp2 = link.protocol === 'h2';
     if (link.protocol === 'h2') {
       // eslint-disable-next-line @typescript-eslint/no-require-imports -- loaded when an origin first agrees to it

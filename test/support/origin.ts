@@ -1,6 +1,7 @@
 import { createCipheriv, createHash } from 'node:crypto';
 import { once } from 'node:events';
 import http from 'node:http';
+import http2 from 'node:http2';
 import https from 'node:https';
 import net from 'node:net';
 import { afterTest } from './cleanup';
@@ -31,7 +32,7 @@ export async function listening(server, host = '127.0.0.1') {
 }
 
 /** An origin that does what the test last told it to, and remembers what it was asked. */
-export async function startOrigin({ host, tls, now = Date.now } = {}) {
+export async function startOrigin({ host, tls, isHttp2 = false, now = Date.now } = {}) {
   let handler = (request, response) => response.writeHead(404).end();
   const onRequest = (request, response) => {
     origin.requests.push(request);
@@ -39,7 +40,8 @@ export async function startOrigin({ host, tls, now = Date.now } = {}) {
     handler(request, response);
   };
   const options = { maxHeaderSize: 256 * KiB, keepAliveTimeout: 60_000 };
-  const server = tls ? https.createServer({ ...options, ...tls }, onRequest) : http.createServer(options, onRequest);
+  const createSecure = isHttp2 ? http2.createSecureServer : https.createServer;
+  const server = tls ? createSecure({ ...options, ...tls }, onRequest) : http.createServer(options, onRequest);
   const bound = await listening(server, host);
   const origin = {
     ...bound,

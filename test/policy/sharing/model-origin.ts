@@ -47,7 +47,8 @@ export class ModelOrigin {
     for (const host of Object.values(hosts))
       host.handles(async (request, response) => {
         this.answering++;
-        await this.answer(request, response.setHeader('x-serial', ++this.serial), host === hosts.second);
+        response.setHeader('x-serial', ++this.serial);
+        await this.answer(request, response, host === hosts.second);
         this.answering--;
       });
   }
@@ -106,10 +107,11 @@ export class ModelOrigin {
   }
 
   async send(request, response, { user, owner, version, fields }) {
-    const { headers, socket } = request;
+    const { headers, socket, stream } = request;
+    const breakOff = (text) => (stream ? stream.destroy(new Error('a fault')) : socket.end(text));
     const fault = this.faults.shift() ?? {};
     for (let turns = 0; turns < (fault.kind ? 25 : 3); turns++) await turn();
-    if (fault.kind === 'malformed') return socket.end('HTTP/1.1 200 OK\r\nContent-Length: many\r\n\r\n');
+    if (fault.kind === 'malformed') return breakOff('HTTP/1.1 200 OK\r\nContent-Length: many\r\n\r\n');
     const isUnchanged = headers['if-none-match']
       ? headers['if-none-match'].split(/, */).includes(fields.etag)
       : Date.parse(headers['if-modified-since']) >= Date.parse(fields['last-modified']);
@@ -136,7 +138,7 @@ export class ModelOrigin {
       await turn();
     }
     if (fault.kind === 'break and change') this.change();
-    if (stop < end) socket.end();
+    if (stop < end) breakOff();
     else response.end();
   }
 }

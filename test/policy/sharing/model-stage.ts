@@ -1,3 +1,4 @@
+import { originCertificate } from '../../support/certificates';
 import { startOrigin } from '../../support/origin';
 import { serve } from '../../support/process';
 import { scene } from '../../support/scene';
@@ -6,8 +7,8 @@ import { PRESETS, rulesOf } from './model-site';
 // A stage is a proxy with the rules of some sites, and the hosts of those sites. A step that needs something which
 // its stage lacks, such as `advance`, does nothing there.
 
-async function startHosts(now) {
-  const [front, mirror, second] = await Promise.all([0, 1, 2].map(() => startOrigin({ now })));
+async function startHosts(now, options) {
+  const [front, mirror, second] = await Promise.all([0, 1, 2].map(() => startOrigin({ now, ...options })));
   return { front, mirror, second };
 }
 
@@ -18,11 +19,13 @@ const configOf = (sites, hosts) => ({
   rules: sites.flatMap((site) => rulesOf(site, hosts)),
 });
 
-export async function oneProcess(sites) {
+export async function oneProcess(sites, { isHttp2 } = {}) {
   let time = Date.UTC(2030, 0, 1);
   const now = () => time;
-  const hosts = await startHosts(now);
-  const { proxy, client, admin } = await scene(configOf(sites, hosts), { origin: hosts.front, clock: { now } });
+  const { tls, caFile: ca } = isHttp2 ? await originCertificate() : {};
+  const hosts = await startHosts(now, { tls, isHttp2 });
+  const config = { ...configOf(sites, hosts), upstream: { ca } };
+  const { proxy, client, admin } = await scene(config, { origin: hosts.front, clock: { now } });
   return {
     hosts,
     client,

@@ -63,6 +63,22 @@ test(
   LONG,
 );
 
+test(
+  'the same holds over HTTP/2 to the origins',
+  async () => {
+    const tally = newTally();
+    // Certificates are slow to make, so here too all sites share one proxy.
+    const scenarios = fc.sample(scenario, Math.ceil(numRuns / 5));
+    scenarios.push({ site: { ...scenarios[0].site, ...BLOB }, steps: ['ann', 'bob'].map(get) });
+    const sites = scenarios.map(({ site }, id) => ({ ...site, id }));
+    const { hosts, client, admin, now, advance } = await oneProcess(sites, { isHttp2: true });
+    for (const site of sites)
+      await perform({ hosts, client, admin, now, advance }, site, scenarios[site.id].steps, tally);
+    expectSharing(tally);
+  },
+  LONG,
+);
+
 test('two members cost one download of a blob, on every route', async () => {
   const property = fc.asyncProperty(site, async (drawn) => {
     const site = { ...drawn, ...BLOB };

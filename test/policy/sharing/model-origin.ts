@@ -111,7 +111,7 @@ export class ModelOrigin {
     const breakOff = (text) => (stream ? stream.destroy(new Error('a fault')) : socket.end(text));
     const fault = this.faults.shift() ?? {};
     for (let turns = 0; turns < (fault.kind ? 25 : 3); turns++) await turn();
-    if (fault.kind === 'malformed') return breakOff('HTTP/1.1 200 OK\r\nContent-Length: many\r\n\r\n');
+    if (fault.kind === 'malformed') return breakOff('HTTP/1.1 200 OK\r\nContent-Length: 1, 2\r\n\r\n');
     const isUnchanged = headers['if-none-match']
       ? headers['if-none-match'].split(/, */).includes(fields.etag)
       : Date.parse(headers['if-modified-since']) >= Date.parse(fields['last-modified']);

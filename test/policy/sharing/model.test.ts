@@ -44,36 +44,25 @@ test(
   LONG,
 );
 
-test(
-  'the same holds across workers',
-  async () => {
+const overHttp2 = async (sites) => ({ ...(await oneProcess(sites, { isHttp2: true })), restart: null, reload: null });
+
+test.each([
+  ['across workers', twoWorkers],
+  ['over HTTP/2 to the origins', overHttp2],
+])(
+  'the same holds %s',
+  async (_, startStage) => {
     const tally = newTally();
-    // Workers are slow to start, so all sites share one proxy, and a counterexample is not shrunk.
+    // These stages are slow to start, so all sites share one proxy, and a counterexample is not shrunk.
     const scenarios = fc.sample(scenario, Math.ceil(numRuns / 3));
     // So few are drawn that there may be no members who share a file among them.
     scenarios.push({ site: { ...scenarios[0].site, ...BLOB }, steps: ['ann', 'bob'].map(get) });
     const sites = scenarios.map(({ site }, id) => ({ ...site, id }));
-    const stage = await twoWorkers(sites);
+    const stage = await startStage(sites);
     for (const site of sites)
       await perform(stage, site, scenarios[site.id].steps, tally).catch((error) => {
         throw new Error(`${error.message}\n${JSON.stringify(scenarios[site.id])}`);
       });
-    expectSharing(tally);
-  },
-  LONG,
-);
-
-test(
-  'the same holds over HTTP/2 to the origins',
-  async () => {
-    const tally = newTally();
-    // Certificates are slow to make, so here too all sites share one proxy.
-    const scenarios = fc.sample(scenario, Math.ceil(numRuns / 5));
-    scenarios.push({ site: { ...scenarios[0].site, ...BLOB }, steps: ['ann', 'bob'].map(get) });
-    const sites = scenarios.map(({ site }, id) => ({ ...site, id }));
-    const { hosts, client, admin, now, advance } = await oneProcess(sites, { isHttp2: true });
-    for (const site of sites)
-      await perform({ hosts, client, admin, now, advance }, site, scenarios[site.id].steps, tally);
     expectSharing(tally);
   },
   LONG,

@@ -2,7 +2,15 @@ import { codeOf, messageOf } from '../../../http/problem';
 
 /** Earlier versions can corrupt a database that several processes share, when its log starts over. */
 const OLDEST_SQLITE = '3.51.3';
-const RESULT_CODES: Record<number, string> = { 5: 'BUSY', 8: 'READONLY', 11: 'CORRUPT', 13: 'FULL', 26: 'NOTADB' };
+const RESULT_CODES: Record<number, string> = {
+  5: 'BUSY',
+  8: 'READONLY',
+  10: 'IOERR',
+  11: 'CORRUPT',
+  13: 'FULL',
+  14: 'CANTOPEN',
+  26: 'NOTADB',
+};
 
 export type Parameter = string | number | Buffer | null;
 
@@ -23,7 +31,7 @@ export interface Statement {
 export interface Binding {
   /** What to require for it, in any thread. */
   readonly module: string;
-  open(path: string): Handle;
+  open(path: string, isReadOnly: boolean): Handle;
 }
 
 let chosen: Binding | undefined;
@@ -47,11 +55,12 @@ export function binding(): Binding {
 }
 
 function checked(module: string): Binding {
-  type Constructor = new (path: string) => Handle;
+  type Constructor = new (path: string, options: object) => Handle;
   // eslint-disable-next-line @typescript-eslint/no-require-imports
   const loaded = require(module) as Constructor & { DatabaseSync?: Constructor };
-  const open = (path: string): Handle => new (loaded.DatabaseSync ?? loaded)(path);
-  const probe = open(':memory:');
+  const open = (path: string, readOnly: boolean): Handle =>
+    loaded.DatabaseSync ? new loaded.DatabaseSync(path, { readOnly }) : new loaded(path, { readonly: readOnly });
+  const probe = withUriNames(() => open(':memory:', false));
   const [{ version }] = probe.prepare('SELECT sqlite_version() AS version').all() as [{ version: string }];
   probe.close();
   const [found, oldest] = [version, OLDEST_SQLITE].map((text) =>
@@ -59,6 +68,17 @@ function checked(module: string): Binding {
   );
   if (found! < oldest!) throw new Error(`SQLite ${version} is older than ${OLDEST_SQLITE}.`);
   return { module, open };
+}
+
+/** A read-only directory is opened by URI. better-sqlite3 allows that if this is set when it opens its first database. */
+function withUriNames(open: () => Handle): Handle {
+  if (process.env.SQLITE_USE_URI !== undefined) return open();
+  process.env.SQLITE_USE_URI = '1';
+  try {
+    return open();
+  } finally {
+    delete process.env.SQLITE_USE_URI;
+  }
 }
 
 /** SQLite's primary result code without its prefix, such as `BUSY`. */

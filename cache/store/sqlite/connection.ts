@@ -7,7 +7,7 @@ import { Records } from './records';
 const LOCK_PATIENCE = 20_000;
 const LONGEST_RETRY_DELAY = 50;
 
-type Task<Result> = (sql: Connection) => Result | Promise<Result>;
+export type Task<Result> = (sql: Connection) => Result | Promise<Result>;
 
 /** The connection to the database. Statements are synchronous, and never wait for a lock: tasks are tried again. */
 export class Connection {
@@ -16,8 +16,8 @@ export class Connection {
   private recordsMemo: Records | undefined;
   private queue: Promise<unknown> = Promise.resolve();
 
-  constructor(path: string) {
-    this.handle = binding().open(path);
+  constructor(path: string, isReadOnly: boolean = false) {
+    this.handle = binding().open(path, isReadOnly);
     this.exec('PRAGMA busy_timeout = 0; PRAGMA temp_store = MEMORY');
   }
 
@@ -58,6 +58,18 @@ export class Connection {
       } catch (error) {
         this.rollBack();
         throw error;
+      }
+    });
+  }
+
+  /** For several reads that must see the same moment. */
+  snapshot<Result>(task: (sql: Connection) => Result): Promise<Result> {
+    return this.run(() => {
+      this.all('BEGIN');
+      try {
+        return task(this);
+      } finally {
+        this.rollBack();
       }
     });
   }

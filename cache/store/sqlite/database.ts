@@ -5,7 +5,7 @@ import { Checkpointer } from './checkpointer';
 import { Connection } from './connection';
 import { KEYV_VIEW } from './records';
 
-const PAGE_SIZE = 4096;
+export const PAGE_SIZE = 4096;
 
 /** Part of the store format: see docs/store.md before changing it. */
 const SCHEMA = [
@@ -46,7 +46,7 @@ export class Database {
   static async open(path: string, logSize: number): Promise<Database> {
     const sql = new Connection(path);
     try {
-      await setUp(sql);
+      await createTables(sql);
       await sql.run(() =>
         sql.exec(`PRAGMA synchronous = NORMAL; PRAGMA wal_autocheckpoint = 0; PRAGMA cache_size = -8000;
                   PRAGMA journal_size_limit = ${Math.ceil(logSize)}; ${KEYV_VIEW}`),
@@ -110,7 +110,7 @@ export async function setAside(path: string): Promise<string> {
   return aside;
 }
 
-async function setUp(sql: Connection): Promise<void> {
+export async function createTables(sql: Connection): Promise<void> {
   const isSetUp = (): boolean => sql.all("SELECT 1 FROM sqlite_schema WHERE name = 'totals'").length > 0;
   if (await sql.run(isSetUp)) return;
   // The VACUUM is for a file that another process has begun.

@@ -1,5 +1,5 @@
 import { Random } from '../harness/random';
-import { KiB, MiB } from '../harness/units';
+import { GiB, KiB, MiB } from '../harness/units';
 import { REQUEST_FIELDS } from '../load/route';
 import { newPath } from '../load/wrk';
 import { pathOf, pathsOf } from '../origins/objects';
@@ -20,6 +20,9 @@ export interface Row {
   needs: Ability;
   connections: number;
   memorySize: number;
+  diskSize: number;
+  /** How many new URLs are asked for before the runs, so that the disk is full. */
+  prefill?: number;
   fields: readonly string[];
 }
 
@@ -27,7 +30,7 @@ const EVERY_PEER = ['squid', 'trafficserver', 'nginx'];
 const SMALL_MEMORY = 16 * MiB;
 const PLAN_LENGTH = 100_000;
 
-const usual = { needs: 'forward', connections: 50, memorySize: 256 * MiB, fields: REQUEST_FIELDS.curl } as const;
+const usual = { needs: 'forward', connections: 50, memorySize: 256 * MiB, diskSize: 8 * GiB, fields: REQUEST_FIELDS.curl } as const;
 
 const smallHits = [1, 10_000].flatMap((urls) =>
   (['curl', 'browser'] as const).map((client) => ({
@@ -63,14 +66,17 @@ export const ROWS: readonly Row[] = [
     title: '1 KiB uncacheable',
     // Several URLs, or the row would measure how a proxy queues requests for one.
     paths: () => pathsOf('pass', KiB, 1000),
-    target: { factor: 1, peers: ['squid', 'trafficserver'] },
+    target: { factor: 0.7, peers: ['nginx'] },
   },
   {
     ...usual,
     name: 'stored-miss',
-    title: '1 KiB misses, stored',
+    title: '1 KiB misses, stored in a full cache',
+    memorySize: SMALL_MEMORY,
+    diskSize: 128 * MiB,
+    prefill: 100_000,
     paths: () => [newPath('keep', KiB)],
-    target: { factor: 1.5, peers: ['squid'] },
+    target: { factor: 2, peers: ['squid'] },
   },
   {
     ...usual,
@@ -78,7 +84,7 @@ export const ROWS: readonly Row[] = [
     title: '10 KiB hits from disk, 10× the memory tier',
     paths: diskPlan,
     memorySize: SMALL_MEMORY,
-    target: { factor: 1, peers: ['squid'] },
+    target: { factor: 0.8, peers: ['nginx'] },
   },
   {
     ...usual,

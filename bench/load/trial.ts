@@ -16,6 +16,7 @@ import { fill, runSockets } from './sockets';
 import { isNew, runWrk, withId } from './wrk';
 
 const SAMPLE = 100;
+const RECENT = 5000;
 const SAMPLE_BYTES = 50 * MiB;
 /** No run gets through this many new URLs, so none is asked for twice. */
 const IDS_PER_RUN = 100_000_000;
@@ -62,6 +63,8 @@ export class Trial {
     private readonly origin: Origin,
     private readonly core: number,
     private readonly load: Omit<Load, 'seconds'>,
+    /** How many requests go before the warm-up. */
+    private readonly prefill: number = 0,
   ) {
     this.client = new Client(scope, load.route);
     this.fields = load.fields ?? REQUEST_FIELDS.curl;
@@ -74,6 +77,7 @@ export class Trial {
     const cached = [...new Set(this.load.paths)].filter((path) => !needsOrigin(path));
     // Some caches move an object into memory only when it is asked for again.
     for (let pass = 0; pass < 2; pass++) await fill(this.load.route, cached, this.fields);
+    for (let sent = 0; sent < this.prefill;) sent += Math.max(1000, (await this.generate(2)).requests);
     await untilIdle(this.proxy.child.pid);
     await Promise.all([this.generate(seconds), this.checkUnderLoad(seconds)]);
     await untilIdle(this.proxy.child.pid);
@@ -142,6 +146,8 @@ export class Trial {
     });
     // wrk makes the first request only to inspect it.
     answered.shift();
+    // A full cache has evicted the earlier ones.
+    if (this.prefill > 0) answered.splice(0, answered.length - RECENT);
     let bytes = 0;
     const drawn = Array.from({ length: SAMPLE }, () => this.random.pick(answered));
     const sample = drawn.filter((path) => (bytes += sizeOf(path)) <= SAMPLE_BYTES);

@@ -240,6 +240,10 @@ export class Store {
     await this.disk.close();
   }
 
+  private get batchSize(): number {
+    return Math.min(LARGEST_BATCH, this.settings().maxSize / 100);
+  }
+
   private isUnwritten(key: string): boolean {
     return this.queue.has(key) || this.beingWritten?.edits.has(key) === true;
   }
@@ -249,7 +253,7 @@ export class Store {
     this.queue.push(key, edit, adds);
     // A large file is announced at once, so that eviction makes room before it has grown.
     const step = this.settings().maxSize / 100;
-    const isFull = this.queue.bytes >= Math.min(LARGEST_BATCH, step) || bodySize >= step / 4;
+    const isFull = this.queue.bytes >= this.batchSize || bodySize >= step / 4;
     if (isFull && this.disk.accepts) this.write().catch(() => {});
     else this.writeLater();
   }
@@ -286,7 +290,7 @@ export class Store {
         tier.commit(() => {
           // A commit that meets a lock is tried again.
           this.beingWritten?.restore();
-          return (this.beingWritten = this.queue.take());
+          return (this.beingWritten = this.queue.take(this.batchSize));
         }),
       );
       for (const rewrite of rewrites) this.reconcile(rewrite);
@@ -295,7 +299,7 @@ export class Store {
       this.maintenance.makeRoom(usage.bytes);
       return this.beingWritten!.isPartial;
     } catch (error) {
-      const batch = this.beingWritten ?? this.queue.take();
+      const batch = this.beingWritten ?? this.queue.take(this.batchSize);
       this.apply({ rewritten: [...batch.edits.keys()] });
       batch.restore();
       if (!this.queue.isEmpty) this.writeLater();

@@ -21,7 +21,7 @@ const MOST_RESTORED = 50_000;
 
 /** A transaction holds up the event loop, so one takes no more than this. */
 const MOST_KEYS = 1000;
-const MOST_BYTES = 8 * 1024 * 1024;
+const KEY_OVERHEAD = 1000;
 
 /** Edits that wait to be written together. */
 export class WriteQueue {
@@ -35,7 +35,7 @@ export class WriteQueue {
 
   /** Roughly the memory that the queue holds on to. */
   get bytes(): number {
-    return this.bodyBytes + this.queued.size * 1000;
+    return this.bodyBytes + this.queued.size * KEY_OVERHEAD;
   }
 
   has(key: string): boolean {
@@ -79,13 +79,13 @@ export class WriteQueue {
     }
   }
 
-  take(): Batch {
+  take(mostBytes: number): Batch {
     const { purged } = this;
     const queued = new Map<string, Queued[]>();
     const edits = new Map<string, Edit>();
     let bytes = 0;
     for (const [key, list] of this.queued) {
-      if (queued.size === MOST_KEYS || bytes >= MOST_BYTES) break;
+      if (queued.size === MOST_KEYS || bytes + queued.size * KEY_OVERHEAD >= mostBytes) break;
       queued.set(key, list);
       edits.set(key, combined(list));
       for (const { adds } of list) bytes += adds?.bytes?.length ?? 0;

@@ -43,7 +43,7 @@ export class DiskTier {
   ): Promise<(Entry | undefined)[]> {
     const read = async (sql: Connection): Promise<(Entry | undefined)[]> =>
       (await readEntries(sql, keys)).map((stored, index) => withUnwritten(keys[index]!, stored));
-    return this.database.sql.run(read, LOOKUP_PATIENCE);
+    return this.database.sql.snapshot(read, LOOKUP_PATIENCE);
   }
 
   list(query: Query): ReturnType<typeof listEntries> {

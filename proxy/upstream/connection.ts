@@ -1,20 +1,12 @@
 import type { Flow } from '../../copier/contract';
 import type { Fields } from '../../http/fields';
 import type { ReplayableUpload } from './replayable-upload';
-import type { Outgoing } from './wire';
+import type { Outgoing, ReceivedHead } from './wire';
 
 /** How long an idle connection is kept, unless the origin's Keep-Alive says less, in milliseconds. */
 export const IDLE_TIME = 30_000;
 /** Most origins keep an idle connection for at least this long. */
 export const RECENT = 3000;
-
-/** A head as it came, repaired. `doubt` says why the end of its body cannot be trusted. */
-export interface ReceivedHead {
-  readonly status: number;
-  readonly statusText: string;
-  readonly fields: Fields;
-  readonly doubt: string | undefined;
-}
 
 /**
  * What a failure says about sending the request again:

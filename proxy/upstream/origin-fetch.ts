@@ -2,11 +2,11 @@ import type { Clock } from '../../cache/contract';
 import { type Flow, NO_FLOW, type Sink } from '../../copier/contract';
 import type { Fields } from '../../http/fields';
 import { isIdempotent } from '../../policy/caching/request';
-import type { Attempt, OriginConnection, ReceivedHead, Retry } from './connection';
+import type { Attempt, OriginConnection, Retry } from './connection';
 import { describeFailure } from './failures';
 import type { Pool, PooledRequest } from './pool';
 import { ReplayableUpload } from './replayable-upload';
-import { incoming, type Outgoing } from './wire';
+import { incoming, type Outgoing, type ReceivedHead } from './wire';
 
 const MOST_RETRIES = 4;
 

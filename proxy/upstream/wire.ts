@@ -5,7 +5,6 @@ import { Fields } from '../../http/fields';
 import { formatHttpDate } from '../../http/date';
 import { ResponseHead } from '../../policy/caching/response';
 import { isConnectionLogin } from '../pinning';
-import type { ReceivedHead } from './connection';
 import { parentRefusal } from './dialer/http-parent';
 import type { Parent } from './dialer/route';
 
@@ -19,6 +18,14 @@ export interface Outgoing {
   readonly fields: Fields;
   readonly via: string;
   readonly isToParent: boolean;
+}
+
+/** A head as it came, repaired. `doubt` says why the end of its body cannot be trusted. */
+export interface ReceivedHead {
+  readonly status: number;
+  readonly statusText: string;
+  readonly fields: Fields;
+  readonly doubt: string | undefined;
 }
 
 /** Tells this proxy from others of its kind in Via, so that a loop can be told from a chain. */

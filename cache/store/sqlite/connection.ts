@@ -48,30 +48,13 @@ export class Connection {
     return this.run(task);
   }
 
-  transaction<Result>(task: Task<Result>): Promise<Result> {
-    return this.step(async () => {
-      this.all('BEGIN IMMEDIATE');
-      try {
-        const result = await task(this);
-        this.all('COMMIT');
-        return result;
-      } catch (error) {
-        this.rollBack();
-        throw error;
-      }
-    });
+  /** For several reads. They see one state, and take SQLite's read lock only once. */
+  snapshot<Result>(task: Task<Result>, patience: number): Promise<Result> {
+    return this.run(() => this.within('BEGIN', task), patience);
   }
 
-  /** For several reads that must see the same moment. */
-  snapshot<Result>(task: (sql: Connection) => Result): Promise<Result> {
-    return this.run(() => {
-      this.all('BEGIN');
-      try {
-        return task(this);
-      } finally {
-        this.rollBack();
-      }
-    });
+  transaction<Result>(task: Task<Result>): Promise<Result> {
+    return this.step(() => this.within('BEGIN IMMEDIATE', task));
   }
 
   all<Row>(sql: string, parameters: readonly Parameter[] = []): Row[] {
@@ -106,6 +89,18 @@ export class Connection {
     let statement = this.statements.get(sql);
     if (!statement) this.statements.set(sql, (statement = this.handle.prepare(sql)));
     return statement;
+  }
+
+  private async within<Result>(begin: string, task: Task<Result>): Promise<Result> {
+    this.all(begin);
+    try {
+      const result = await task(this);
+      this.all('COMMIT');
+      return result;
+    } catch (error) {
+      this.rollBack();
+      throw error;
+    }
   }
 
   private rollBack(): void {

@@ -37,7 +37,7 @@ export class Entries {
     const { ruling } = this.route(url);
     const variants = [];
     for (const variant of entry.variants)
-      variants.push(variantViewOf(variant, await this.held(variant), ruling, this.engine.clock()));
+      variants.push(variantViewOf(variant, await this.held(entry.key, variant), ruling, this.engine.clock()));
     return { url: entry.key, variants, ...propertiesOf(entry) };
   }
 
@@ -68,7 +68,8 @@ export class Entries {
 
   /** The bytes of a complete variant, as the origin sent them. */
   async body(url: string, index: number): Promise<{ variant: Variant; chunks: AsyncIterable<Buffer> }> {
-    const variant = (await this.require(url)).variants[index];
+    const { key, variants } = await this.require(url);
+    const variant = variants[index];
     if (!variant) throw new HttpError(404, `${url} has no variant ${index}.`);
     if (!isEveryones(variant, this.route(url).ruling))
       throw new HttpError(
@@ -77,7 +78,7 @@ export class Entries {
       );
     if (variant.method) throw new HttpError(409, 'This is the record of an answer without a body.');
     if (!variant.isComplete) throw new HttpError(409, 'Only a part of this body is stored.');
-    return { variant, chunks: readBody(this.engine.cache.downloads, variant) };
+    return { variant, chunks: readBody(this.engine.cache.downloads, key, variant) };
   }
 
   async find(url: string): Promise<Entry | undefined> {
@@ -96,9 +97,9 @@ export class Entries {
     return this.engine.config.rulebook.route('GET', typedTarget(url));
   }
 
-  private async held(variant: Variant): Promise<readonly ByteRange[]> {
+  private async held(key: string, variant: Variant): Promise<readonly ByteRange[]> {
     if (variant.isComplete) return [{ start: 0, end: variant.record.body.size }];
-    const body = await this.engine.cache.store.openBody(variant).catch(() => undefined);
+    const body = await this.engine.cache.store.openBody(key, variant).catch(() => undefined);
     await body?.close();
     return body?.held.ranges ?? [];
   }

@@ -37,6 +37,8 @@ export interface Sink<Control extends Flow = Flow> {
 export interface Source extends Flow {
   /** Sees to it that `range` will be sent, or says why it will not. `sink` is the one that waits for it. */
   supply(range: ByteRange, sink: Sink<FlowControl>): Error | undefined;
+  /** Whether it could supply this sink with bytes that have passed. */
+  canResend?(sink: Sink<FlowControl>): boolean;
   /** A sink has finished or left. */
   released?(sink: Sink<FlowControl>): void;
 }

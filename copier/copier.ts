@@ -20,7 +20,7 @@ export class Copier implements CursorHost {
   constructor(
     private readonly source: Source,
     readonly backlog: Backlog | undefined = undefined,
-    /** How long, in milliseconds, a stalled sink may hold up others before it fails. By default for ever. */
+    /** How long, in milliseconds, a stalled sink may hold up others before it is left behind. By default for ever. */
     private readonly stallTimeout?: number,
   ) {}
 
@@ -87,6 +87,16 @@ export class Copier implements CursorHost {
       .map((cursor) => cursor.sink);
   }
 
+  /** Whether any sink has yet to be sent some of `range`. */
+  isStillToSend({ start, end }: ByteRange): boolean {
+    return [...this.cursors].some((cursor) => Math.max(cursor.next, start) < Math.min(cursor.end, end));
+  }
+
+  /** Whether a sink wants more, and only the source can give it. */
+  get hasWaitingSink(): boolean {
+    return [...this.cursors].some((cursor) => cursor.isWaiting);
+  }
+
   starved(cursor: Cursor): Error | undefined {
     this.watchStalled();
     return this.source.supply({ start: cursor.next, end: cursor.end }, cursor.sink);
@@ -114,14 +124,17 @@ export class Copier implements CursorHost {
   }
 
   private isHoldingUp(): boolean {
-    return this.sourcePaused && [...this.cursors].some((cursor) => cursor.isWaiting);
+    return this.sourcePaused && this.hasWaitingSink;
   }
 
   private dropStalled(): void {
     const stalled = [...this.cursors].filter((cursor) => cursor.isFull);
     this.stallTimer = undefined;
     if (!this.isHoldingUp()) return;
-    for (const cursor of stalled)
-      cursor.fail(new Problem('http_response_incomplete', 'The client stopped reading and held up others.'));
+    for (const cursor of stalled) {
+      // It lets go of its queue, and asks for those bytes again when it reads on.
+      if (this.source.canResend?.(cursor.sink)) cursor.resend({ start: cursor.next, end: cursor.end });
+      else cursor.fail(new Problem('http_response_incomplete', 'The client stopped reading and held up others.'));
+    }
   }
 }

@@ -38,6 +38,7 @@ export type NotStoredReason =
   | 'event-stream'
   | 'no-lifetime'
   | 'too-large'
+  | 'no-room'
   | 'unverifiable'
   | 'purged'
   | 'superseded'

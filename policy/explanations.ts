@@ -100,5 +100,6 @@ export const NOT_STORED: Record<NotStoredReason, Meaning> = {
   unverifiable: { text: 'It could not be shown to have the digest in its URL.' },
   purged: { text: 'The URL was purged or changed while the response was on its way.' },
   superseded: { text: 'A newer response was stored while this one was on its way.', rfc: 'RFC 9111 §4' },
+  'no-room': { text: 'Other downloads, bodies being read and pinned entries left no room for it in cache.maxSize.' },
   'store-failing': { text: 'The store was failing or could not keep up; the log says why.' },
 };

@@ -51,7 +51,7 @@ run<Flags>(command, async (flags) => {
     ]);
     const fullness = peakDirectoryBytes / maxSize;
     console.log(
-      `\nThe directory peaked at ${mebibytes(peakDirectoryBytes)}, ${times(fullness)} maxSize; at most 1.10×: ${verdict(fullness <= 1.1)}`,
+      `\nWith open deleted files, the directory peaked at ${mebibytes(peakDirectoryBytes)}, ${times(fullness)} maxSize; at most 1.05×: ${verdict(fullness <= 1.05)}`,
     );
   }
   saveResults(flags, { workloads });

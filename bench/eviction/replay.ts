@@ -1,7 +1,7 @@
 import type { EntryPage } from '../../admin/shapes';
 import { withScope } from '../harness/scope';
 import { sum } from '../harness/statistics';
-import { directorySize } from '../harness/usage';
+import { diskUse } from '../harness/usage';
 import { Client } from '../load/client';
 import { GeneratedOrigin } from '../origins/generated';
 import { type Ngcache, startNgcache } from '../proxies/ngcache';
@@ -29,9 +29,9 @@ export function replay(trace: readonly string[], maxSize: number, nodeOptions: r
       await client.get(path);
       hits.push((await origin.requests()) === before);
       // Not awaited: a pause would give eviction time to catch up.
-      if (hits.length % REQUESTS_PER_SAMPLE === 0) sizes.push(directorySize(proxy.cacheDirectory));
+      if (hits.length % REQUESTS_PER_SAMPLE === 0) sizes.push(diskUse(proxy.cacheDirectory, proxy.child.pid));
     }
-    sizes.push(directorySize(proxy.cacheDirectory));
+    sizes.push(diskUse(proxy.cacheDirectory, proxy.child.pid));
     return { hits, usableBytes: await bodyBytes(proxy), peakDirectoryBytes: Math.max(...(await Promise.all(sizes))) };
   });
 }

@@ -1,5 +1,5 @@
 import { readdirSync, readFileSync } from 'node:fs';
-import { readdir, stat } from 'node:fs/promises';
+import { readdir, readlink, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 
@@ -45,11 +45,39 @@ export async function untilIdle(leader: number): Promise<void> {
   }
 }
 
-/** Allocated bytes, as du counts them: a sparse file takes only what it holds. */
+/** Allocated bytes, as du counts them. */
 export async function directorySize(directory: string): Promise<number> {
   const names = await readdir(directory, { recursive: true });
   const files = await Promise.all(names.map((name) => stat(join(directory, name)).catch(() => undefined)));
   return files.reduce((sum, file) => sum + (file?.blocks ?? 0) * 512, 0);
+}
+
+/**
+ * What a cache takes at one moment: its directory and the deleted files in it that the process group still has open,
+ * each by its length or its blocks, whichever is more. Files change while they are listed, so that is done twice,
+ * and each counts with its smaller size. Otherwise a file and the one that took its room could both be counted.
+ */
+export async function diskUse(directory: string, leader: number): Promise<number> {
+  const pids = groupOf(leader);
+  const [first, second] = [await fileSizes(directory, pids), await fileSizes(directory, pids)];
+  return [...first].reduce((sum, [file, size]) => sum + Math.min(size, second.get(file) ?? 0), 0);
+}
+
+async function fileSizes(directory: string, pids: readonly number[]): Promise<Map<string, number>> {
+  const names = await readdir(directory, { recursive: true });
+  const paths = names.map((name) => join(directory, name));
+  for (const pid of pids) {
+    const links = (await readdir(`/proc/${pid}/fd`).catch(() => [])).map((name) => `/proc/${pid}/fd/${name}`);
+    const targets = await Promise.all(links.map((link) => readlink(link).catch(() => '')));
+    paths.push(...links.filter((_, index) => targets[index]!.startsWith(`${directory}/`)));
+  }
+  const files = await Promise.all(paths.map((path) => stat(path).catch(() => undefined)));
+  // The file system gives the number of a deleted file to the next new one.
+  return new Map(
+    files.flatMap((file) =>
+      file ? [[`${file.ino} ${file.birthtimeMs}`, Math.max(file.size, file.blocks * 512)]] : [],
+    ),
+  );
 }
 
 /** `task` is a path under /proc, such as `self` or `12/task/13`. */

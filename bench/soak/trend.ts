@@ -1,7 +1,7 @@
 import { printTable } from '../harness/results';
 import { median } from '../harness/statistics';
-import { mebibytes, MiB, whole } from '../harness/units';
-import { descriptorsOf, directorySize, usageOf } from '../harness/usage';
+import { mebibytes, MiB, times, whole } from '../harness/units';
+import { descriptorsOf, diskUse, usageOf } from '../harness/usage';
 import type { Ngcache } from '../proxies/ngcache';
 import { MAX_SIZE } from './world';
 
@@ -14,6 +14,7 @@ export interface Sample {
   pid: number;
   rss: number;
   descriptors: number;
+  /** With the deleted files that are still open. */
   directory: number;
 }
 
@@ -24,7 +25,7 @@ export async function sample({ child, cacheDirectory }: Ngcache, seconds: number
     pid,
     rss: usageOf(pid).rss,
     descriptors: descriptorsOf(pid),
-    directory: await directorySize(cacheDirectory),
+    directory: await diskUse(cacheDirectory, pid),
   };
 }
 
@@ -44,12 +45,10 @@ export function printTrend(samples: readonly Sample[]): void {
 /** Compares the last third of the last process's life with the third before. The first third is its warm-up. */
 export function growthIn(samples: readonly Sample[]): string[] {
   const failures = [];
-  // A median, because downloads in progress may take the directory over its limit for a moment.
-  const fullest = Math.max(
-    ...split(samples, Math.min(PERIODS, samples.length)).map((period) => middle(period, 'directory')),
-  );
-  if (fullest > 1.1 * MAX_SIZE)
-    failures.push(`the directory stayed at ${mebibytes(fullest)}; maxSize is ${mebibytes(MAX_SIZE)}`);
+  const fullest = Math.max(...samples.map(({ directory }) => directory));
+  const peak = `the directory and its open deleted files peaked at ${mebibytes(fullest)}, ${times(fullest / MAX_SIZE)} maxSize`;
+  console.log(`\n${peak}`);
+  if (fullest > 1.05 * MAX_SIZE) failures.push(peak);
 
   const life = samples.filter(({ pid }) => pid === samples.at(-1)!.pid);
   if (life.length === 0 || life.at(-1)!.seconds - life[0]!.seconds < SHORTEST_LIFE) {

@@ -6,9 +6,9 @@ import { BodyLost, type Downloads } from './downloads';
 import type { Variant } from '../variant';
 
 /** The bytes that a variant holds, in order and checked. Throws BodyLost at the first that are damaged. */
-export async function* readBody(downloads: Downloads, variant: Variant): AsyncGenerator<Buffer> {
+export async function* readBody(downloads: Downloads, key: string, variant: Variant): AsyncGenerator<Buffer> {
   if (variant.bytes && variant.record.body.place === 'row') return yield variant.bytes;
-  const body = await downloads.openBody(variant);
+  const body = await downloads.openBody(key, variant);
   try {
     for (const { start, end } of [...body.held.ranges]) {
       for (let offset = start; offset < end;) {

@@ -14,14 +14,12 @@ import { RangeFetch, type RangeFetchOwner, Overrun, UNNEEDED } from './range-fet
 import { gapProblem, RangesIgnored } from './gaps';
 import { Recorder } from './recorder';
 import { VersionLost } from './resume';
-import type { Body, BodyListener } from '../store/body';
+import type { Body, BodyListener } from '../store/bodies/body';
 import type { Store } from '../store/store';
 import type { Variant } from '../variant';
 
 /** A reader waits for a fetch that is this close behind, rather than starting another. */
 const NEAR = 1024 * 1024;
-/** Room for a body of unknown length is reserved in steps of at most this size. */
-const LARGEST_RESERVATION = 16 * 1024 * 1024;
 
 export interface DownloadParts {
   readonly store: Store;
@@ -92,7 +90,20 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
   }
 
   get bytesArrived(): number {
-    return this.length === undefined ? ([...this.fetches][0]?.position ?? 0) : this.body.held.size;
+    const isCounted = this.length !== undefined && !this.body.isFrozen;
+    return isCounted ? this.body.held.size : ([...this.fetches][0]?.position ?? this.body.held.size);
+  }
+
+  get bytesToCome(): number | undefined {
+    if (this.recorder.isDropped) return Infinity;
+    if (this.length === undefined) return undefined;
+    const coming = [...this.fetches].reduce((sum, { position, range }) => sum + range.end - position, 0);
+    return Math.min(coming, this.length - this.body.held.size);
+  }
+
+  /** Readers that have yet to read what is held lose nothing by a wait. */
+  get isAwaited(): boolean {
+    return this.readers.size === 0 || this.fetches.size === 0 || this.copier.hasWaitingSink;
   }
 
   /** Resolves when the store has been told of everything that has arrived. */
@@ -184,6 +195,7 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
   }
 
   supply(range: ByteRange, sink: Sink<FlowControl>): Error | undefined {
+    this.freeBody();
     if (this.fetchFor(range.start)) return undefined;
     const { request, failure } = this.readers.get(sink)!;
     if (failure ?? !this.canFetchGapsFor(request)) {
@@ -191,6 +203,10 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
     }
     this.fetchGap(range, request);
     return undefined;
+  }
+
+  canResend(sink: Sink<FlowControl>): boolean {
+    return this.canFetchGapsFor(this.readers.get(sink)!.request);
   }
 
   released(sink: Sink<FlowControl>): void {
@@ -223,6 +239,7 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
     if (fetch.position === this.length && this.recorder.failsDigest(this.length)) return this.failDigest();
     if (this.isWhole) this.seal();
     this.copier.chunk(bytes, offset);
+    this.freeBody();
     if (this.hasCaughtUp(fetch)) fetch.stop();
     else if (this.recorder.isDropped && this.readers.size === 0) this.review();
     else if (this.body.isBacklogged) this.regulate();
@@ -243,13 +260,13 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
   }
 
   written(): void {
-    const { maxSize } = this.parts.settings();
-    const step = Math.min(LARGEST_RESERVATION, maxSize / 50);
-    const held = this.body.held.size;
-    const coming = [...this.fetches].reduce((sum, { position, range }) => sum + range.end - position, 0);
-    this.recorder.reserve(
-      this.length === undefined ? Math.ceil(Math.ceil(held / step) * step) : Math.min(this.length, held + coming),
-    );
+    this.recorder.grown();
+    this.regulate();
+  }
+
+  outOfRoom(): void {
+    this.drop('no-room');
+    this.freeBody();
     this.regulate();
   }
 
@@ -287,6 +304,17 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
       heldUntil >= Math.min(range.end, position + NEAR) ||
       [...this.fetches].some((other) => other.position === heldUntil)
     );
+  }
+
+  /** Gives up the room of a body that will not be kept, as soon as its readers are past what it holds. */
+  private freeBody(): void {
+    const { body } = this;
+    if (!this.recorder.isDropped || !body.isFrozen || !body.isOnDisk || this.holds > 0 || this.isWhole) return;
+    if (body.held.ranges.length === 0 || body.held.ranges.some((range) => this.copier.isStillToSend(range))) return;
+    // A reader of several ranges comes back for the next.
+    if ([...this.readers.values()].some(({ request }) => request.head.fields.get('range')?.includes(','))) return;
+    body.clear();
+    this.parts.store.releaseBody(body, this.recorder.isStored);
   }
 
   private seal(): void {

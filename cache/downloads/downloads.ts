@@ -6,7 +6,7 @@ import { hasContent, type ResponseHead } from '../../policy/caching/response';
 import type { NotStoredReason } from '../../policy/decision';
 import type { CacheRequest } from '../contract';
 import { emptyEntry, type EntryFilter, expiring, matchesFilter, refreshing, removing } from '../entry';
-import type { Body } from '../store/body';
+import type { Body } from '../store/bodies/body';
 import { Download, type DownloadParts } from './download';
 import { Variant } from '../variant';
 
@@ -68,7 +68,7 @@ export class Downloads {
 
   /** Makes a place for a response whose body is about to arrive. */
   begin(request: CacheRequest, head: ResponseHead, requestedAt: number, isOfflineOnly: boolean = false): Download {
-    const body = this.parts.store.createBody();
+    const body = this.parts.store.createBody(request.key);
     const variant = Variant.from(request, head, requestedAt, body.id, isOfflineOnly);
     // The digest is the file's, and not that of a 404 in its place.
     return this.beginAs(head.status === 200 ? request : { ...request, sha256: undefined }, variant, body);
@@ -76,7 +76,7 @@ export class Downloads {
 
   /** Keeps an answer for offline use, without whatever body it has. */
   recordHead(request: CacheRequest, head: ResponseHead, requestedAt: number): void {
-    const { id } = this.parts.store.createBody();
+    const { id } = this.parts.store.createBody(request.key);
     const bare = hasContent(request.method, head.status)
       ? head.withFields(head.fields.with('Content-Length', '0'))
       : head;
@@ -102,7 +102,7 @@ export class Downloads {
       download = this.find(key, variant);
     }
     if (!download) {
-      const opened = this.openBody(variant).finally(() => this.opening.delete(id));
+      const opened = this.openBody(key, variant).finally(() => this.opening.delete(id));
       const added = opened.then((body) =>
         this.add(new Download(this.parts, key, variant, body, { isStored: true, onClose: this.close })),
       );
@@ -118,10 +118,10 @@ export class Downloads {
     return { download, release: download.hold() };
   }
 
-  async openBody(variant: Variant): Promise<Body> {
+  async openBody(key: string, variant: Variant): Promise<Body> {
     if (variant.record.body.place === 'row') throw new BodyLost();
     const { store } = this.parts;
-    const body = await store.openBody(variant).catch((error) => {
+    const body = await store.openBody(key, variant).catch((error) => {
       throw codeOf(error) === 'ENOENT' ? new BodyLost() : error;
     });
     if (!variant.isComplete || body.nextMissing(0) === variant.head.contentLength) return body;

@@ -41,7 +41,7 @@ export class Promotion {
 
   private async readFile(key: string, variant: Variant, length: number): Promise<Buffer> {
     const { downloads, store } = this;
-    const body = await downloads.openBody(variant);
+    const body = await downloads.openBody(key, variant);
     const bytes = await body.readAll(length).finally(() => body.close());
     if (!bytes) throw new BodyLost();
     this.bytesAlive += length;

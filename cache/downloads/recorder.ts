@@ -2,8 +2,8 @@ import { crc32 } from 'node:zlib';
 import { strongValidator } from '../../policy/caching/validation';
 import { ContentHash } from './content-hash';
 import { changing, refreshing, removing } from '../entry';
-import type { Body } from '../store/body';
-import { BLOCK_SIZE } from '../store/segment-file';
+import type { Body } from '../store/bodies/body';
+import { BLOCK_SIZE } from '../store/bodies/segment-file';
 import type { Store } from '../store/store';
 import type { BodyRecord, Variant } from '../variant';
 
@@ -46,8 +46,9 @@ export class Recorder {
     return this.expected !== undefined && (this.hash ?? new ContentHash()).digest(length) !== this.expected;
   }
 
-  /** Records a body that is partly on disk, with room for `size` bytes, so that eviction runs ahead of it. */
-  reserve(size: number): void {
+  /** Records a body that is partly on disk with the room that it has, so that it can be resumed after a crash. */
+  grown(): void {
+    const size = this.body.reserved;
     if (this.isSealed || (this.isStored && size <= this.variant.record.body.size)) return;
     this.save({ size, complete: false, unverified: this.expected === undefined ? undefined : true });
   }
@@ -74,6 +75,8 @@ export class Recorder {
     const { head } = this.variant;
     const isUsable = head.contentLength !== undefined && (wasRange || strongValidator(head) !== undefined);
     if (!isUsable || this.expected !== undefined || this.body.held.size === 0) return this.drop();
+    // What was fetched for a body that takes no more has changed nothing.
+    if (this.body.isFrozen) return;
     if (!this.isDropped) await this.body.flush();
     if (!this.isSealed) this.save({ size: this.body.held.size, complete: false });
   }
@@ -96,7 +99,7 @@ export class Recorder {
     if (this.isDropped) return;
     // Another process that shares the body may have completed it meanwhile.
     const grow = changing(body.id, (stored) => (stored.isComplete ? stored : stored.withBody(body, length)));
-    if (this.isStored) this.store.edit(this.key, grow, body.size);
+    if (this.isStored) this.store.edit(this.key, grow, body.complete ? body.size : 0);
     else this.store.add(this.key, this.variant);
     this.isStored = true;
   }

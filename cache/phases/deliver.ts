@@ -10,7 +10,7 @@ import { type At, type Next, type Step } from './next';
 import { refusalToForward } from './refuse';
 import { present, type Presentation } from './presentation';
 import { VersionLost } from '../downloads/resume';
-import { BLOCK_SIZE } from '../store/segment-file';
+import { BLOCK_SIZE } from '../store/bodies/segment-file';
 import type { Download } from '../downloads/download';
 import { BodyLost, type Downloads } from '../downloads/downloads';
 

@@ -9,6 +9,7 @@ const FORMAT_VERSION = 1;
 export class UnknownFormat extends Error {}
 
 export const databasePath = (root: string): string => join(root, 'index.sqlite');
+export const markersPath = (root: string): string => join(root, 'open');
 export const bodiesPath = (root: string): string => join(root, 'bodies');
 
 /** Creates the directory, or checks the format of the store in it before anything there is opened. */

@@ -1,9 +1,8 @@
 import type { Logger } from 'pino';
 import { messageOf } from '../../http/problem';
-import type { Change } from './change-feed';
 import { isCorrupt, setAside } from './sqlite/database';
 import { databasePath, prepareDirectory, UnknownFormat } from './directory';
-import { DiskTier } from './disk-tier';
+import { DiskTier, type TierListener } from './disk-tier';
 
 /** How long the disk is left alone after a failure, in milliseconds. */
 const BACK_OFF = 2000;
@@ -12,8 +11,7 @@ const LOG_EVERY = 60_000;
 
 export class StoreUnavailable extends Error {}
 
-interface DiskListener {
-  changed(change: Change): void;
+interface DiskListener extends TierListener {
   /** The database is another one now, so nothing that was read from the old one holds. */
   replaced(): void;
 }
@@ -44,8 +42,7 @@ export class DiskGuard {
   async open(): Promise<void> {
     try {
       await prepareDirectory(this.root);
-      const open = (): Promise<DiskTier> =>
-        DiskTier.open(this.root, this.maxSize, (change) => this.listener.changed(change));
+      const open = (): Promise<DiskTier> => DiskTier.open(this.root, this.maxSize, this.listener);
       this.tier = await open().catch(async (error) => {
         if (!isCorrupt(error)) throw error;
         await this.setAside(error);

@@ -1,14 +1,17 @@
+import { statSync } from 'node:fs';
 import { type Edit, type Entry, type EntryFilter, purging } from '../entry';
-import { BodyFile } from './body-file';
+import { BodyFile } from './bodies/body-file';
+import type { OpenFile } from './bodies/markers';
+import { findOrphans, unlisted } from './bodies/orphans';
+import type { Listing, OpenFiles } from './bodies/space';
 import { listEntries, matchingKeys, type Query } from './catalog';
 import { type Change, ChangeFeed } from './change-feed';
-import { Database } from './sqlite/database';
+import { Database, PAGE_SIZE } from './sqlite/database';
 import { bodiesPath, databasePath } from './directory';
-import { chooseVictims, readUsage, type Usage } from './eviction';
+import { chooseVictims, listedSizes, readUnused, readUsage, type Usage } from './eviction';
 import type { HitTally } from './hit-tally';
-import { findOrphans, unlisted } from './orphans';
 import { readEntries } from './read-entries';
-import { type Rewrite, writeEntries } from './write-entries';
+import { type FreedFile, type Rewrite, writeEntries } from './write-entries';
 import type { Batch } from './write-queue';
 import type { Connection } from './sqlite/connection';
 
@@ -18,18 +21,27 @@ const PAGES_PER_VACUUM = 1000;
 const LOOKUP_PATIENCE = 100;
 const LARGEST_LOG = 32 * 1024 * 1024;
 
+export interface TierListener {
+  changed(change: Change): void;
+  /** Body files of so many bytes are about to leave the database. The result is called when they are deleted. */
+  deleting(bytes: number): () => Promise<void>;
+}
+
 /** The database and the body files, as operations that each leave them consistent. Any of them can throw. */
 export class DiskTier {
   private constructor(
     private readonly database: Database,
     private readonly feed: ChangeFeed,
     private readonly bodies: string,
+    private readonly maxSize: number,
+    private readonly listener: TierListener,
   ) {}
 
-  static async open(root: string, maxSize: number, onChange: (change: Change) => void): Promise<DiskTier> {
+  static async open(root: string, maxSize: number, listener: TierListener): Promise<DiskTier> {
     const database = await Database.open(databasePath(root), logSize(maxSize));
     try {
-      return new DiskTier(database, await database.sql.run((sql) => ChangeFeed.join(sql, onChange)), bodiesPath(root));
+      const feed = await database.sql.run((sql) => ChangeFeed.join(sql, (change) => listener.changed(change)));
+      return new DiskTier(database, feed, bodiesPath(root), maxSize, listener);
     } catch (error) {
       await database.close();
       throw error;
@@ -54,6 +66,19 @@ export class DiskTier {
     return this.database.sql.run(readUsage);
   }
 
+  /** Counts the database's free pages too, beyond `spare` bytes of them. */
+  listing(ids: readonly string[], spare: number): Promise<Listing> {
+    return this.database.sql.snapshot((sql) => ({
+      bytes: readUsage(sql).bytes + Math.max(0, this.unused(sql) - spare),
+      sizes: listedSizes(sql, ids),
+    }));
+  }
+
+  /** What the database's file takes beyond its pages in use. */
+  unusedBytes(): Promise<number> {
+    return this.database.sql.run((sql) => this.unused(sql));
+  }
+
   async checkIntegrity(): Promise<string[]> {
     const rows = await this.database.sql.run((sql) =>
       sql.all<{ integrity_check: string }>('PRAGMA main.integrity_check'),
@@ -70,14 +95,14 @@ export class DiskTier {
    * Writes a batch. It is taken only after the purges of other processes have been applied under the write lock, so
    * that it cannot bring back what they removed.
    */
-  commit(take: () => Pick<Batch, 'edits' | 'purged'>): Promise<{ rewrites: readonly Rewrite[]; usage: Usage }> {
+  commit(take: () => Pick<Batch, 'edits' | 'purged'>): Promise<{ rewrites: readonly Rewrite[] }> {
     return this.freeingFiles(async (sql) => {
       this.feed.catchUp(sql);
       const { edits, purged } = take();
       const written = await writeEntries(sql, edits);
       const rewritten = written.rewrites.filter(({ before }) => before).map(({ key }) => key);
       this.feed.publish(sql, { rewritten, purged });
-      return { ...written, usage: readUsage(sql) };
+      return written;
     });
   }
 
@@ -99,14 +124,17 @@ export class DiskTier {
   /** One round of eviction. It takes nothing if another process has made room meanwhile. */
   evict(
     limit: number,
+    open: OpenFiles,
     isSpared: (key: string) => boolean,
-  ): Promise<{ victims: string[]; wrapped: boolean; usage: Usage }> {
+  ): Promise<{ victims: string[]; wrapped: boolean; fits: boolean }> {
     return this.freeingFiles(async (sql) => {
-      const usage = readUsage(sql);
-      if (usage.bytes <= limit) return { victims: [], wrapped: false, usage, freedFiles: [] };
-      const round = chooseVictims(sql, usage.bytes - limit, isSpared);
+      const excess = (): number =>
+        open.total({ bytes: readUsage(sql).bytes, sizes: listedSizes(sql, open.ids) }) - limit;
+      const before = excess();
+      if (before <= 0) return { victims: [], wrapped: false, fits: true, freedFiles: [] };
+      const round = chooseVictims(sql, before, isSpared);
       const { freedFiles } = await writeEntries(sql, new Map(round.victims.map((key) => [key, purging])));
-      return { ...round, usage: readUsage(sql), freedFiles };
+      return { ...round, fits: excess() <= 0, freedFiles };
     });
   }
 
@@ -114,16 +142,18 @@ export class DiskTier {
   async shrink(spare: number = 0): Promise<void> {
     const { database } = this;
     const statement = 'SELECT freelist_count - ? / page_size AS pages FROM pragma_freelist_count, pragma_page_size';
+    // The pages that it moves go through the log.
+    const step = Math.min(PAGES_PER_VACUUM, Math.ceil(logSize(this.maxSize) / 4 / PAGE_SIZE));
     let previous = Infinity;
     for (;;) {
       const [row] = await database.sql.run((sql) => sql.all<{ pages: number }>(statement, [spare]));
       const pages = Math.floor(row!.pages);
       if (pages <= 0 || pages >= previous) break;
       previous = pages;
-      await database.write((sql) => sql.exec(`PRAGMA incremental_vacuum(${Math.min(pages, PAGES_PER_VACUUM)})`));
+      await database.write((sql) => sql.exec(`PRAGMA incremental_vacuum(${Math.min(pages, step)})`));
     }
     // The file shrinks only with a checkpoint.
-    if (previous !== Infinity) await database.checkpoint();
+    if ((await this.unusedBytes()) > spare + PAGE_SIZE) await database.checkpoint();
   }
 
   writeHits(hits: HitTally): Promise<void> {
@@ -144,6 +174,19 @@ export class DiskTier {
     for (const id of await unlisted(this.database.sql, ids)) await BodyFile.remove(this.bodies, id);
   }
 
+  /** The ids of the body files without a digest, which the partial ones are among. */
+  async partialFiles(): Promise<string[]> {
+    const rows = await this.database.sql.run((sql) =>
+      sql.all<{ id: string }>('SELECT id FROM files WHERE sha256 IS NULL'),
+    );
+    return rows.map(({ id }) => id);
+  }
+
+  /** Counts a file at the size that it may have reached before its process died. */
+  async raiseSize({ id, bytes }: OpenFile): Promise<void> {
+    await this.database.write((sql) => sql.all('UPDATE files SET size = max(size, ?) WHERE id = ?', [bytes, id]));
+  }
+
   wasReplaced(): Promise<boolean> {
     return this.database.wasReplaced();
   }
@@ -152,13 +195,26 @@ export class DiskTier {
     return this.database.close();
   }
 
-  private async freeingFiles<Result extends { freedFiles: readonly string[] }>(
+  private unused(sql: Connection): number {
+    return readUnused(sql, statSync(this.database.path, { throwIfNoEntry: false })?.size ?? 0);
+  }
+
+  private async freeingFiles<Result extends { freedFiles: readonly FreedFile[] }>(
     task: (sql: Connection) => Promise<Result>,
   ): Promise<Result> {
-    const result = await this.database.write(task);
-    // A file that cannot be deleted now is an orphan, which the next sweep finds.
-    await Promise.allSettled(result.freedFiles.map((id) => BodyFile.remove(this.bodies, id)));
-    return result;
+    const whenDeleted: (() => Promise<void>)[] = [];
+    try {
+      const result = await this.database.write(async (sql) => {
+        const done = await task(sql);
+        whenDeleted.push(this.listener.deleting(done.freedFiles.reduce((sum, { size }) => sum + size, 0)));
+        return done;
+      });
+      // A file that cannot be deleted now is an orphan, which the next sweep finds.
+      await Promise.allSettled(result.freedFiles.map(({ id }) => BodyFile.remove(this.bodies, id)));
+      return result;
+    } finally {
+      for (const deleted of whenDeleted) await deleted();
+    }
   }
 }
 

@@ -18,6 +18,20 @@ export function readUsage(sql: Connection): Usage {
   return usage!;
 }
 
+/** The sizes of those of the body files that the database lists. */
+export function listedSizes(sql: Connection, ids: readonly string[]): Map<string, number> {
+  const rows = sql.among<{ id: string; size: number }>('SELECT id, size FROM files WHERE id IN (?)', ids);
+  return new Map(rows.map(({ id, size }) => [id, size]));
+}
+
+/** What the database's file takes beyond the pages in use. Only a checkpoint makes the file shorter. */
+export function readUnused(sql: Connection, fileSize: number): number {
+  const [row] = sql.all<{ used: number }>(
+    'SELECT (page_count - freelist_count) * page_size AS used FROM pragma_page_count, pragma_freelist_count, pragma_page_size',
+  );
+  return fileSize - row!.used;
+}
+
 interface Candidate {
   id: number;
   url: string;

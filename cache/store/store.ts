@@ -13,8 +13,9 @@ import {
   removing,
 } from '../entry';
 import type { Variant } from '../variant';
-import { Body, newBodyId } from './body';
-import { BodyFile } from './body-file';
+import { Body, newBodyId } from './bodies/body';
+import { BodyFile } from './bodies/body-file';
+import { repackSparseBodies } from './bodies/repack';
 import type { Listed, Position, Query } from './catalog';
 import type { Change } from './change-feed';
 import { DiskGuard } from './disk-guard';
@@ -25,7 +26,7 @@ import { MemoryTier } from './memory-tier';
 import { Maintenance } from './maintenance';
 import type { Rewrite } from './write-entries';
 import { type Batch, WriteQueue } from './write-queue';
-import { bodiesPath } from './directory';
+import { bodiesPath, markersPath } from './directory';
 
 /** How long an edit may wait for others to share its transaction, in milliseconds. */
 const WRITE_DELAY = 50;
@@ -65,13 +66,16 @@ export class Store {
     this.memory = new MemoryTier(() => settings().memorySize);
     this.disk = new DiskGuard(dir, maxSize, log, {
       changed: (change) => this.apply(change),
+      deleting: (bytes) => this.maintenance.space.beginDeleting(bytes),
       replaced: () => {
         this.forget({ all: true }, Infinity);
         void this.maintenance.sweep();
       },
     });
-    this.maintenance = new Maintenance(this.disk, {
-      maxSize: () => (settings().evicts ? settings().maxSize : Infinity),
+    this.maintenance = new Maintenance(this.disk, markersPath(dir), {
+      maxSize: () => settings().maxSize,
+      evicts: () => settings().evicts,
+      repack: (signal) => this.repack(signal),
       isInUse: (key) => this.traffic?.isInUse(key) ?? false,
       evicted: (keys) => this.apply({ rewritten: [...keys] }),
     });
@@ -195,23 +199,22 @@ export class Store {
     return this.disk.use((tier) => tier.checkIntegrity());
   }
 
-  createBody(): Body {
-    return new Body(newBodyId(), this.bodies);
+  createBody(key: string, id: string = newBodyId()): Body {
+    return new Body(id, this.bodies, (bytes) => this.maintenance.space.reserve(id, key, bytes));
   }
 
-  openBody({ record: { body } }: Variant): Promise<Body> {
-    return Body.open(body.id, this.bodies, body.complete ? 'read' : 'extend');
+  openBody(key: string, { record: { body } }: Variant): Promise<Body> {
+    return this.createBody(key, body.id).open(body, this.disk.accepts);
   }
 
   /** Closes a body that this process wrote to, and deletes its file if no entry has come to refer to it. */
   releaseBody(body: Body, wasStored: boolean): void {
-    const release = async (): Promise<void> => {
-      await body.close();
+    const settle = async (): Promise<void> => {
       if (!wasStored) return BodyFile.remove(this.bodies, body.id);
       await this.write();
       await this.disk.use((tier) => tier.removeUnlisted([body.id]));
     };
-    this.inBackground(release());
+    this.inBackground(body.close(settle));
   }
 
   bodyWriteFailed(error: Error): void {
@@ -234,7 +237,7 @@ export class Store {
   }
 
   async close(): Promise<void> {
-    this.maintenance.stop();
+    await this.maintenance.stop();
     await this.flush().catch(() => {});
     clearTimeout(this.writeTimer);
     await this.disk.close();
@@ -244,6 +247,17 @@ export class Store {
     return Math.min(LARGEST_BATCH, this.settings().maxSize / 100);
   }
 
+  private repack(signal: AbortSignal): Promise<void> {
+    return repackSparseBodies(this, {
+      directory: this.bodies,
+      signal,
+      partialIds: () => this.disk.use((tier) => tier.partialFiles()),
+      openIds: async () => (await this.maintenance.space.openFiles()).ids,
+      // A full cache never has more, and may evict a little for it.
+      room: async () => Math.max(await this.maintenance.room(), this.settings().maxSize / 100),
+    });
+  }
+
   private isUnwritten(key: string): boolean {
     return this.queue.has(key) || this.beingWritten?.edits.has(key) === true;
   }
@@ -251,7 +265,7 @@ export class Store {
   private enqueue(key: string, edit: Edit, bodySize: number, adds?: Variant): void {
     this.loader.outdate(key);
     this.queue.push(key, edit, adds);
-    // A large file is announced at once, so that eviction makes room before it has grown.
+    // Other processes hear of a large file at once.
     const step = this.settings().maxSize / 100;
     const isFull = this.queue.bytes >= this.batchSize || bodySize >= step / 4;
     if (isFull && this.disk.accepts) this.write().catch(() => {});
@@ -281,12 +295,15 @@ export class Store {
 
   private async commit(): Promise<void> {
     let hasMore = !this.queue.isEmpty;
-    while (hasMore) hasMore = await this.commitBatch();
+    while (hasMore) {
+      hasMore = await this.commitBatch();
+      await this.maintenance.keepWithinLimit();
+    }
   }
 
   private async commitBatch(): Promise<boolean> {
     try {
-      const { rewrites, usage } = await this.disk.use((tier) =>
+      const { rewrites } = await this.disk.use((tier) =>
         tier.commit(() => {
           // A commit that meets a lock is tried again.
           this.beingWritten?.restore();
@@ -296,7 +313,6 @@ export class Store {
       for (const rewrite of rewrites) this.reconcile(rewrite);
       // A small write that still fits right after a failure does not show that the disk has room.
       if (this.disk.accepts && rewrites.some(({ before, after }) => after && !before)) this.disk.recovered();
-      this.maintenance.makeRoom(usage.bytes);
       return this.beingWritten!.isPartial;
     } catch (error) {
       const batch = this.beingWritten ?? this.queue.take(this.batchSize);

@@ -10,10 +10,15 @@ export interface Rewrite {
   readonly after: Entry | undefined;
 }
 
+export interface FreedFile {
+  readonly id: string;
+  readonly size: number;
+}
+
 interface Written {
   readonly rewrites: readonly Rewrite[];
   /** Body files that nothing refers to any more. Delete them after the commit. */
-  readonly freedFiles: readonly string[];
+  readonly freedFiles: readonly FreedFile[];
 }
 
 /** Applies edits to the stored entries and keeps every table in step. Call it inside a transaction. */
@@ -92,7 +97,7 @@ function writeBlobs(sql: Connection, before: Variant[], after: Variant[]): void 
   sql.each('INSERT OR REPLACE INTO blobs VALUES (?, ?)', added);
 }
 
-function writeFiles(sql: Connection, before: Variant[], after: Variant[]): string[] {
+function writeFiles(sql: Connection, before: Variant[], after: Variant[]): FreedFile[] {
   const files = new Map<string, { body: BodyRecord; refs: number; isNewContent: boolean }>();
   for (const { record } of before) {
     const refs = (files.get(record.body.id)?.refs ?? 0) - 1;
@@ -114,8 +119,5 @@ function writeFiles(sql: Connection, before: Variant[], after: Variant[]): strin
       (isNewContent && body.sha256) || null,
     ]),
   );
-  const freed = sql.among<{ id: string }>('DELETE FROM files WHERE refs <= 0 AND id IN (?) RETURNING id', [
-    ...files.keys(),
-  ]);
-  return freed.map(({ id }) => id);
+  return sql.among('DELETE FROM files WHERE refs <= 0 AND id IN (?) RETURNING id, size', [...files.keys()]);
 }

@@ -63,7 +63,7 @@ async function write(
         const start = length;
         let skipped = reasonToLeaveOut(key, variant, config.rulebook.route('GET', parseTarget(key)).ruling);
         try {
-          for (const record of skipped ? [] : exchangeRecords(key, variant, readBody(cache.downloads, variant)))
+          for (const record of skipped ? [] : exchangeRecords(key, variant, readBody(cache.downloads, key, variant)))
             await add(record);
         } catch (error) {
           if (!(error instanceof BodyLost)) throw error;

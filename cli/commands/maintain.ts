@@ -35,7 +35,7 @@ export async function verify(sources: ConfigSources, options: JsonOption & { dry
       result.entries++;
       for (const variant of variants) {
         try {
-          for await (const bytes of readBody(cache.downloads, variant)) result.bytes += bytes.length;
+          for await (const bytes of readBody(cache.downloads, key, variant)) result.bytes += bytes.length;
         } catch (error) {
           if (!(error instanceof BodyLost)) throw error;
           // A running proxy may have evicted or replaced it since it was listed.

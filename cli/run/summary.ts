@@ -20,6 +20,7 @@ const NOT_STORED: Partial<Record<NotStoredReason | Decision['reason'], string>> 
   private: 'the response is private',
   authorization: 'it was fetched with credentials',
   'too-large': 'it is larger than cache.maxObjectSize',
+  'no-room': 'there was no room for it in cache.maxSize',
   'store-failing': 'the cache directory cannot be written',
   tunnel: 'it was tunnelled, not intercepted',
   upgrade: 'the connection left HTTP',

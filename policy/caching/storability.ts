@@ -9,7 +9,14 @@ type Storability = { store: true } | { store: false; reason: NotStoredReason };
 /** Statuses that answer one request's conditions or credentials. RFC 6585 forbids storing the last four. */
 const NEVER_STORED = new Set([304, 401, 407, 412, 416, 428, 429, 431, 511]);
 
-const PASSING = new Set<NotStoredReason>(['method', 'request-no-store', 'purged', 'superseded', 'store-failing']);
+const PASSING = new Set<NotStoredReason>([
+  'method',
+  'request-no-store',
+  'purged',
+  'superseded',
+  'no-room',
+  'store-failing',
+]);
 
 /** The final statuses of RFC 9110 §15, for `must-understand`. */
 function isUnderstood(status: number): boolean {

@@ -206,7 +206,7 @@ export class Fleet implements SharedTier {
       length === 0 || (first && (isComing || length <= CHUNK_SIZE || (await this.shared.hasChunks(lineage, length))));
     if (!isThere || !(await this.mayTake(request.key, variant, stamp))) return false;
 
-    const body = store.createBody();
+    const body = store.createBody(request.key);
     const download = downloads.beginAs(
       request,
       variant.withBody({ id: body.id, place: 'file', size: 0, complete: false }, length),

@@ -1,8 +1,9 @@
 import { randomBytes } from 'node:crypto';
-import type { Backlog } from '../../copier/contract';
-import { RangeSet } from '../../http/range-set';
+import type { Backlog } from '../../../copier/contract';
+import { RangeSet } from '../../../http/range-set';
 import { BodyFile } from './body-file';
 import { BLOCK_SIZE, blockOf, type Segment } from './segment-file';
+import type { Reservation } from './space';
 
 /** How much may wait for the disk before the download has to. */
 const WRITE_BEHIND = 4 * 1024 * 1024;
@@ -19,6 +20,12 @@ export function newBodyId(): string {
 export interface BodyListener {
   /** More has reached the disk. */
   written(): void;
+  /** How many more bytes are on their way: undefined if that is unknown, Infinity if the body will not be kept. */
+  readonly bytesToCome: number | undefined;
+  /** Whether anyone is held up while the body waits for room. */
+  readonly isAwaited: boolean;
+  /** The size limit leaves no room for more. */
+  outOfRoom(): void;
   writeFailed(error: Error): void;
   damaged(): void;
 }
@@ -39,6 +46,7 @@ export class Body implements Backlog {
   readonly held = new RangeSet();
   listener: BodyListener | undefined;
   private file: BodyFile | undefined;
+  private reservation: Reservation | undefined;
   private runs: PendingRun[] = [];
   private writing: Promise<void> | undefined;
   private unwritten = 0;
@@ -48,19 +56,37 @@ export class Body implements Backlog {
   constructor(
     readonly id: string,
     private readonly directory: string,
+    /** Has a file of this size counted against the size limit. */
+    private readonly reserve: (bytes: number) => Reservation,
   ) {}
 
-  static async open(id: string, directory: string, mode: 'extend' | 'read', length?: number): Promise<Body> {
-    const body = new Body(id, directory);
-    body.file = await BodyFile.open(directory, id, mode, length);
-    body.frozen = !body.file.isWritable;
-    for (const { start, end } of body.file.listed.ranges) body.held.add(start, end);
-    return body;
+  /** Opens the file that the record describes. It takes more bytes only if it is partial and `mayExtend`. */
+  async open({ size, complete }: { size: number; complete: boolean }, mayExtend: boolean): Promise<this> {
+    this.reservation = this.reserve(size);
+    try {
+      const mode = mayExtend && !complete ? 'extend' : 'read';
+      this.file = await BodyFile.open(this.directory, this.id, mode, complete ? size : undefined);
+    } catch (error) {
+      await this.close();
+      throw error;
+    }
+    this.frozen = !this.file.isWritable;
+    for (const { start, end } of this.file.listed.ranges) this.held.add(start, end);
+    return this;
   }
 
   /** Whether it has a file or is about to get one. */
   get isOnDisk(): boolean {
-    return this.file !== undefined || this.writing !== undefined;
+    return this.reservation !== undefined;
+  }
+
+  get isFrozen(): boolean {
+    return this.frozen;
+  }
+
+  /** The room that its file has been given. */
+  get reserved(): number {
+    return this.reservation?.bytes ?? 0;
   }
 
   get isBacklogged(): boolean {
@@ -85,6 +111,14 @@ export class Body implements Backlog {
   /** Takes no more bytes. Those it has stay readable. */
   freeze(): void {
     this.frozen = true;
+    this.reservation?.cancel();
+  }
+
+  /** Lets go of the bytes of a frozen body, which nobody will read any more. */
+  clear(): void {
+    this.held.remove(0, Infinity);
+    this.runs = [];
+    this.lastRead = undefined;
   }
 
   /** Writes everything out, whole blocks or not. */
@@ -137,16 +171,22 @@ export class Body implements Backlog {
     return bytes;
   }
 
-  async close(): Promise<void> {
-    this.frozen = true;
-    await this.writing;
-    await this.file?.close();
+  /** Its file counts against the size limit until `settle` has listed or deleted it. */
+  async close(settle?: () => Promise<void>): Promise<void> {
+    this.freeze();
+    try {
+      await this.writing;
+      await this.file?.close();
+      await settle?.();
+    } finally {
+      await this.reservation?.release();
+    }
   }
 
   private async readSegment(segment: Segment, into: Buffer): Promise<Buffer | undefined> {
     if (await segment.file.read(segment, into).catch(() => false)) return into;
     // Whatever is fetched to make up for it goes straight to the readers, not to a disk that loses data.
-    this.frozen = true;
+    this.freeze();
     this.held.remove(segment.start, segment.end);
     this.listener?.damaged();
     return undefined;
@@ -160,9 +200,10 @@ export class Body implements Backlog {
 
   private async writeSealed(): Promise<void> {
     try {
-      this.file ??= await BodyFile.open(this.directory, this.id, 'create');
-      for (let due; (due = this.runs.filter((run) => run.sealed)).length > 0;) {
+      for (let due; !this.frozen && (due = this.runs.filter((run) => run.sealed)).length > 0;) {
         const written = due;
+        if (!(await this.makeRoom())) break;
+        this.file ??= await BodyFile.open(this.directory, this.id, 'create');
         await this.file.write(written);
         this.runs = this.runs.filter((run) => !written.includes(run));
         for (const { start, end } of written) this.unwritten -= end - start;
@@ -173,5 +214,19 @@ export class Body implements Backlog {
       this.listener?.writeFailed(error as Error);
     }
     this.writing = undefined;
+  }
+
+  /** For the runs that are sealed. */
+  private async makeRoom(): Promise<boolean> {
+    const toCome = this.listener?.bytesToCome;
+    const isGranted = await (this.reservation ??= this.reserve(0)).grow({
+      bytes: (this.file?.listed.size ?? 0) + this.unwritten,
+      expected: toCome === undefined ? undefined : this.held.size + toCome,
+      isUrgent: () => this.listener?.isAwaited ?? true,
+    });
+    if (isGranted || this.frozen) return isGranted;
+    this.frozen = true;
+    this.listener?.outOfRoom();
+    return false;
   }
 }

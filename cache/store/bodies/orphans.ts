@@ -1,7 +1,7 @@
 import { opendir } from 'node:fs/promises';
 import { BODY_ID } from './body';
 import { BodyFile } from './body-file';
-import type { Connection } from './sqlite/connection';
+import type { Connection } from '../sqlite/connection';
 
 const IDS_PER_QUERY = 500;
 

@@ -1,7 +1,7 @@
 import { mkdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import { codeOf } from '../../http/problem';
-import { RangeSet } from '../../http/range-set';
+import { codeOf } from '../../../http/problem';
+import { RangeSet } from '../../../http/range-set';
 import { blockOf, type Mode, type Run, type Segment, SegmentFile, SUMS_SUFFIX } from './segment-file';
 
 const PACKED_SUFFIX = '.packed';
@@ -53,6 +53,11 @@ export class BodyFile {
 
   get isWritable(): boolean {
     return this.mode !== 'read';
+  }
+
+  /** Only version 0.1.0 leaves holes. */
+  get isSparse(): boolean {
+    return this.inPlace.isSparse;
   }
 
   segmentAt(offset: number): Segment | undefined {

@@ -1,7 +1,7 @@
 import { constants } from 'node:fs';
 import { type FileHandle, open } from 'node:fs/promises';
 import { crc32 } from 'node:zlib';
-import type { ByteRange } from '../../http/range-set';
+import { type ByteRange, RangeSet } from '../../../http/range-set';
 
 /** No segment crosses a multiple of this, and a complete body below it lives in the database. */
 export const BLOCK_SIZE = 256 * 1024;
@@ -36,6 +36,9 @@ export interface Run extends ByteRange {
 export class SegmentFile {
   /** As last seen. Another process may have added to it. */
   size = 0;
+  private allocated = 0;
+  /** The parts of the file that the list has named so far. */
+  private readonly filled = new RangeSet();
   private listedBytes = 0;
 
   private constructor(
@@ -53,6 +56,12 @@ export class SegmentFile {
       await data.close();
       throw error;
     }
+  }
+
+  /** Whether it had holes when its list was last read. A copy has zeros in their place, so the list is asked first. */
+  get isSparse(): boolean {
+    const end = this.filled.nextMissing(0);
+    return this.filled.size > end || this.size - Math.max(end, this.allocated) > BLOCK_SIZE;
   }
 
   /** The segments listed since the last call, by this process or another. */
@@ -73,6 +82,7 @@ export class SegmentFile {
       position += segment ? recordSize : 1;
     }
     this.listedBytes += position;
+    for (const { position: at, start, end } of segments) this.filled.add(at, at + end - start);
     return segments;
   }
 
@@ -102,7 +112,9 @@ export class SegmentFile {
   }
 
   private async measure(): Promise<number> {
-    return (this.size = (await this.data.stat()).size);
+    const { size, blocks } = await this.data.stat();
+    this.allocated = blocks * 512;
+    return (this.size = size);
   }
 
   /** Returns where the bytes went. Node does not tell, so after another process's append they are looked for. */

@@ -37,7 +37,7 @@ type ClientRequest = PolicyRequest & {
 export interface BodyRecord {
   id: string;
   place: 'row' | 'file';
-  /** The bytes that it takes, or is about to take. */
+  /** The bytes that it takes, or while it grows has been given room for. */
   size: number;
   complete: boolean;
   /** Of a body in a row. A file has checksums beside it. */

@@ -83,7 +83,7 @@ export class SegmentFile {
     }
     this.listedBytes += position;
     for (const { position: at, start, end } of segments) this.filled.add(at, at + end - start);
-    return segments;
+    return this.layout === 'packed' ? this.withoutOverwritten(segments) : segments;
   }
 
   /** Writes a segment, which counts once it is listed. */
@@ -109,6 +109,19 @@ export class SegmentFile {
 
   async close(): Promise<void> {
     await Promise.allSettled([this.data.close(), this.sums.close()]);
+  }
+
+  /** Where a copy lacked segments, others have been appended in their place since. */
+  private async withoutOverwritten(segments: readonly Segment[]): Promise<Segment[]> {
+    const later = new RangeSet();
+    const kept: Segment[] = [];
+    for (const segment of segments.toReversed()) {
+      const { position, start, end } = segment;
+      const isInDoubt = later.nextPresent(position) < position + end - start;
+      if (!isInDoubt || (await this.read(segment, Buffer.allocUnsafe(end - start)))) kept.push(segment);
+      later.add(position, position + end - start);
+    }
+    return kept.reverse();
   }
 
   private async measure(): Promise<number> {

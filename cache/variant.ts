@@ -39,6 +39,8 @@ export interface BodyRecord {
   place: 'row' | 'file';
   /** The bytes that it takes, or while it grows has been given room for. */
   size: number;
+  /** What its files take beyond `size`, when several processes have written to them. */
+  surplus?: number;
   complete: boolean;
   /** Of a body in a row. A file has checksums beside it. */
   crc?: number;

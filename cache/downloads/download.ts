@@ -378,9 +378,10 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
     const heldBefore = this.body.held.size;
     this.resting = this.recorder.rest(this.wasRange).then(() => {
       this.resting = undefined;
-      if (!this.isIdle) return;
-      if (this.body.held.size > heldBefore) this.rest();
-      else this.options.onClose(this);
+      if (this.isIdle && this.body.held.size > heldBefore) this.rest();
+      else if (this.isIdle) this.options.onClose(this);
+      // More may have arrived meanwhile.
+      return this.settled;
     });
   }
 }

@@ -64,7 +64,7 @@ export class Recorder {
     const seal = async (): Promise<void> => {
       await this.body.flush();
       const sha256 = await (this.hash ?? new ContentHash()).finish(this.body, length);
-      this.save({ size: length, complete: true, sha256 }, length);
+      this.save({ size: length, complete: true, sha256, surplus: await this.surplus() }, length);
     };
     this.sealing = seal();
   }
@@ -78,7 +78,8 @@ export class Recorder {
     // What was fetched for a body that takes no more has changed nothing.
     if (this.body.isFrozen) return;
     if (!this.isDropped) await this.body.flush();
-    if (!this.isSealed) this.save({ size: this.body.held.size, complete: false });
+    const surplus = await this.surplus();
+    if (!this.isSealed) this.save({ size: this.body.held.size, complete: false, surplus });
   }
 
   /** Takes newer fields for the same body. */
@@ -90,6 +91,11 @@ export class Recorder {
   drop(): void {
     if (this.isStored && !this.isDropped) this.store.edit(this.key, removing(this.body.id));
     this.isDropped = true;
+  }
+
+  private async surplus(): Promise<number | undefined> {
+    // No other process can have added to a body that it has not been told of.
+    return (this.isStored && !this.isDropped && (await this.body.surplus())) || undefined;
   }
 
   private save(state: Omit<BodyRecord, 'id' | 'place'> & Partial<BodyRecord>, length?: number, bytes?: Buffer): void {

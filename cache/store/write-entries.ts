@@ -114,7 +114,7 @@ function writeFiles(sql: Connection, before: Variant[], after: Variant[]): Freed
        SET size = excluded.size, refs = refs + excluded.refs, sha256 = coalesce(excluded.sha256, sha256)`,
     [...files].map(([id, { body, refs, isNewContent }]) => [
       id,
-      body.size,
+      body.size + (body.surplus ?? 0),
       refs,
       (isNewContent && body.sha256) || null,
     ]),

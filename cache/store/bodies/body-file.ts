@@ -60,6 +60,11 @@ export class BodyFile {
     return this.inPlace.isSparse;
   }
 
+  /** What the files take, as last seen. It is more than they list where two processes wrote the same bytes at once. */
+  get size(): number {
+    return Math.max(this.listed.size, (this.isSparse ? 0 : this.inPlace.size) + (this.packed?.size ?? 0));
+  }
+
   segmentAt(offset: number): Segment | undefined {
     return this.segmentsByBlock.get(blockOf(offset))?.findLast(({ start, end }) => start <= offset && offset < end);
   }
@@ -73,9 +78,10 @@ export class BodyFile {
         await this.refresh();
         isFresh = true;
       }
-      if (this.listed.nextMissing(run.start) >= run.end) continue;
-      const file = run.start <= this.inPlace.size ? this.inPlace : (this.packed ??= await this.openPacked('create'));
-      segments.push(await file.write(run));
+      for (const part of this.unlistedParts(run)) {
+        const file = part.start <= this.inPlace.size ? this.inPlace : (this.packed ??= await this.openPacked('create'));
+        segments.push(await file.write(part));
+      }
     }
     for (const file of new Set(segments.map((segment) => segment.file)))
       await file.list(segments.filter((segment) => segment.file === file));
@@ -87,7 +93,7 @@ export class BodyFile {
   }
 
   /** Learns what the lists have gained. */
-  private async refresh(length: number = Infinity): Promise<void> {
+  async refresh(length: number = Infinity): Promise<void> {
     this.index(await this.inPlace.newSegments());
     if (this.listed.nextMissing(0) >= length) return;
     this.packed ??= await this.openPacked(this.isWritable ? 'extend' : 'read').catch((error) => {
@@ -95,6 +101,18 @@ export class BodyFile {
       throw error;
     });
     if (this.packed) this.index(await this.packed.newSegments());
+  }
+
+  private unlistedParts(run: Run): Run[] {
+    if (this.listed.nextPresent(run.start) >= run.end) return [run];
+    const bytes = Buffer.concat(run.chunks);
+    const parts: Run[] = [];
+    for (let start = this.listed.nextMissing(run.start); start < run.end;) {
+      const end = Math.min(run.end, this.listed.nextPresent(start));
+      parts.push({ start, end, chunks: [bytes.subarray(start - run.start, end - run.start)] });
+      start = this.listed.nextMissing(end);
+    }
+    return parts;
   }
 
   private openPacked(mode: Mode): Promise<SegmentFile> {

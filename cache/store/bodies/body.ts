@@ -127,6 +127,12 @@ export class Body implements Backlog {
     await this.writing;
   }
 
+  /** What its files take beyond the bytes that it holds. Call it after `flush`. */
+  async surplus(): Promise<number> {
+    await this.file?.refresh().catch(() => {});
+    return Math.max(0, (this.file?.size ?? 0) - this.held.size);
+  }
+
   nextMissing(offset: number): number {
     return this.held.nextMissing(offset);
   }
@@ -220,7 +226,7 @@ export class Body implements Backlog {
   private async makeRoom(): Promise<boolean> {
     const toCome = this.listener?.bytesToCome;
     const isGranted = await (this.reservation ??= this.reserve(0)).grow({
-      bytes: (this.file?.listed.size ?? 0) + this.unwritten,
+      bytes: (this.file?.size ?? 0) + this.unwritten,
       expected: toCome === undefined ? undefined : this.held.size + toCome,
       isUrgent: () => this.listener?.isAwaited ?? true,
     });

@@ -36,7 +36,7 @@ export interface Run extends ByteRange {
 export class SegmentFile {
   /** As last seen. Another process may have added to it. */
   size = 0;
-  private allocated = 0;
+  private unallocated = 0;
   /** The parts of the file that the list has named so far. */
   private readonly filled = new RangeSet();
   private listedBytes = 0;
@@ -61,7 +61,7 @@ export class SegmentFile {
   /** Whether it had holes when its list was last read. A copy has zeros in their place, so the list is asked first. */
   get isSparse(): boolean {
     const end = this.filled.nextMissing(0);
-    return this.filled.size > end || this.size - Math.max(end, this.allocated) > BLOCK_SIZE;
+    return this.filled.size > end || (this.size > end && this.unallocated > BLOCK_SIZE);
   }
 
   /** The segments listed since the last call, by this process or another. */
@@ -126,7 +126,7 @@ export class SegmentFile {
 
   private async measure(): Promise<number> {
     const { size, blocks } = await this.data.stat();
-    this.allocated = blocks * 512;
+    this.unallocated = size - blocks * 512;
     return (this.size = size);
   }
 

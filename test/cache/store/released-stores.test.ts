@@ -13,10 +13,10 @@ test.each(readdirSync(STORES))('the store in %s opens whole', async (name) => {
   cpSync(join(STORES, name, 'cache'), dir, { recursive: true });
   const { client, admin, logs } = await scene({ cache: { dir, offline: true } }, { clock: { now: () => time } });
   expect((await admin.get('/api/entries')).entries).toMatchObject(entries);
-  for (const { url, asked, status, seed, length, headers = {} } of requests) {
+  for (const { url, asked, status, seed, start = 0, length, headers = {} } of requests) {
     const response = await client.get(url, asked);
     expect(response).toMatchObject({ status, headers });
-    if (length !== undefined) expect(response).toHaveBody(content(length, seed));
+    if (length !== undefined) expect(response).toHaveBody(content(start + length, seed).subarray(start));
   }
   expect(logs.filter(({ level }) => level >= 40)).toEqual([]);
 });

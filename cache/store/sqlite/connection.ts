@@ -49,7 +49,7 @@ export class Connection {
   }
 
   /** For several reads. They see one state, and take SQLite's read lock only once. */
-  snapshot<Result>(task: Task<Result>, patience: number): Promise<Result> {
+  snapshot<Result>(task: Task<Result>, patience: number = LOCK_PATIENCE): Promise<Result> {
     return this.run(() => this.within('BEGIN', task), patience);
   }
 

@@ -7,6 +7,8 @@ import { BLOCK_SIZE } from '../store/bodies/segment-file';
 import type { Store } from '../store/store';
 import type { BodyRecord, Variant } from '../variant';
 
+const SHORT_BODY = 4 * BLOCK_SIZE;
+
 /** Keeps the store's record of a variant in step with its body while the body grows. */
 export class Recorder {
   /** Set once the variant must not, or cannot, be stored. Its readers are still served. */
@@ -16,6 +18,7 @@ export class Recorder {
   private hash: ContentHash | undefined;
   private sealing: Promise<void> | undefined;
   private isSealed: boolean;
+  private readonly wasStored: boolean;
 
   constructor(
     private readonly store: Store,
@@ -27,6 +30,7 @@ export class Recorder {
     private readonly expected: string | undefined,
   ) {
     this.isSealed = variant.isComplete;
+    this.wasStored = isStored;
   }
 
   /** Resolves when a complete body's record has been handed to the store. */
@@ -94,8 +98,9 @@ export class Recorder {
   }
 
   private async surplus(): Promise<number | undefined> {
-    // No other process can have added to a body that it has not been told of.
-    return (this.isStored && !this.isDropped && (await this.body.surplus())) || undefined;
+    // A short body that began here has left another process next to no time to add to it.
+    const mayBeShared = this.wasStored || this.body.held.size > SHORT_BODY;
+    return (mayBeShared && !this.isDropped && (await this.body.surplus())) || undefined;
   }
 
   private save(state: Omit<BodyRecord, 'id' | 'place'> & Partial<BodyRecord>, length?: number, bytes?: Buffer): void {

@@ -3,6 +3,7 @@ import { codeOf } from '../../../http/problem';
 import { resultOf } from './binding';
 import { Checkpointer } from './checkpointer';
 import { Connection } from './connection';
+import { LogLimit } from './log-limit';
 import { KEYV_VIEW } from './records';
 
 export const PAGE_SIZE = 4096;
@@ -31,6 +32,7 @@ const SCHEMA = [
 /** The SQLite file, with its write-ahead log kept short. */
 export class Database {
   private readonly checkpointer: Checkpointer;
+  private readonly logLimit: LogLimit;
   private checkpointing: Promise<void> | undefined;
 
   private constructor(
@@ -40,6 +42,7 @@ export class Database {
     readonly sql: Connection,
   ) {
     this.checkpointer = new Checkpointer(path, logSize);
+    this.logLimit = new LogLimit(`${path}-wal`, logSize, () => this.checkpoint());
   }
 
   /** `logSize` is what the write-ahead log may take between checkpoints. */
@@ -61,7 +64,7 @@ export class Database {
   /** A transaction. It waits for a checkpoint, since a log that is being added to can never start over. */
   async write<Result>(task: (sql: Connection) => Result | Promise<Result>): Promise<Result> {
     while (this.checkpointing) await this.checkpointing;
-    const result = await this.sql.transaction(task);
+    const result = await this.logLimit.transaction(this.sql, task);
     const [state] = await this.sql
       .run((sql) => sql.all<{ log: number }>('PRAGMA wal_checkpoint(NOOP)'))
       .catch(() => []);

@@ -27,9 +27,9 @@ async function oneProcess(config = CONFIG) {
   return { origin, client, proxy, admin, logs, peak: watchDiskUse(proxy.cacheDirectory) };
 }
 
-async function threeWorkers(config = CONFIG) {
+async function fourWorkers(config = CONFIG) {
   const origin = await startOrigin();
-  const proxy = await serve(origin, { ...config, workers: 3 });
+  const proxy = await serve(origin, { ...config, workers: 4 });
   const pids = (await proxy.admin.stats()).processes.map(({ pid }) => pid);
   return { origin, client: proxy.client, proxy, admin: proxy.admin, peak: watchDiskUse(proxy.cacheDirectory, pids) };
 }
@@ -50,7 +50,7 @@ test('downloads that are announced and cancelled evict nothing', async () => {
 
 describe.each([
   ['one process', oneProcess],
-  ['three workers', threeWorkers],
+  ['four workers', fourWorkers],
 ])('with %s', (_, start) => {
   test.each([
     ['known', {}],
@@ -73,7 +73,7 @@ describe.each([
     servesByPath(origin);
     await times(16, async (lane) => {
       for (let turn = 0; turn < 8; turn++)
-        await expectWhole(client, `/${(turn % 2 ? 240 : 300) * KiB}/${20 * lane + turn}`);
+        await expectWhole(client, `/${(turn === 6 ? 300 : 250) * KiB}/${20 * lane + turn}`);
     });
     expect(peak()).toBeLessThanOrEqual(MOST);
   });

@@ -26,26 +26,36 @@ export interface StreamReader {
 export class FrameReader {
   private readonly hpack = new HpackDecoder();
   private pending: Buffer = Buffer.alloc(0);
+  /** What is missing of a DATA frame that has begun. */
+  private dataToCome = 0;
   private block: { id: number; isLast: boolean; parts: Buffer[]; size: number } | undefined;
 
   constructor(
     private readonly streams: Pick<ReadonlyMap<number, StreamReader>, 'get'>,
     private readonly maxBlockSize: number,
     /** Takes the frames for node:http2, in which every head is a bare 200. */
-    private readonly pass: (frame: Buffer) => void,
+    private readonly pass: (bytes: Buffer) => void,
   ) {}
 
   /** Throws if the connection cannot go on. */
   read(bytes: Buffer): void {
-    let rest = this.pending.length > 0 ? Buffer.concat([this.pending, bytes]) : bytes;
-    while (rest.length >= FRAME_HEAD) {
-      const size = FRAME_HEAD + rest.readUIntBE(0, 3);
+    const input = this.pending.length > 0 ? Buffer.concat([this.pending, bytes]) : bytes;
+    let passed = 0;
+    let offset = this.dataToCome;
+    while (offset + FRAME_HEAD <= input.length) {
+      const [size, type] = [FRAME_HEAD + input.readUIntBE(offset, 3), input[offset + 3]];
       if (size > FRAME_HEAD + FRAME_SIZE) throw new Error('it is not framed as HTTP/2');
-      if (rest.length < size) break;
-      this.readFrame(rest.subarray(0, size));
-      rest = rest.subarray(size);
+      // Of DATA only the head and the length of the padding are needed, which spares a copy of the body.
+      if (offset + (type === DATA ? Math.min(size, FRAME_HEAD + 1) : size) > input.length) break;
+      if (type === HEADERS || type === CONTINUATION) {
+        if (offset > passed) this.pass(input.subarray(passed, offset));
+        passed = offset + size;
+      }
+      this.readFrame(input.subarray(offset, (offset += size)));
     }
-    this.pending = rest;
+    if (Math.min(offset, input.length) > passed) this.pass(input.subarray(passed, offset));
+    this.dataToCome = Math.max(0, offset - input.length);
+    this.pending = input.subarray(offset);
   }
 
   private readFrame(frame: Buffer): void {
@@ -57,14 +67,16 @@ export class FrameReader {
     }
     if (type === HEADERS) {
       this.block = { id, isLast, parts: [], size: 0 };
-      return this.gather(contentOf(frame, flags & PRIORITY ? 5 : 0), flags);
+      return this.gather(frame.subarray(...contentOf(frame, flags & PRIORITY ? 5 : 0)), flags);
     }
     if (type === CONTINUATION) return this.gather(frame.subarray(FRAME_HEAD), flags);
-    if (type === DATA) this.streams.get(id)?.onData(contentOf(frame, 0).length, isLast);
+    if (type === DATA) {
+      const [start, end] = contentOf(frame, 0);
+      this.streams.get(id)?.onData(end - start, isLast);
+    }
     if (type === RST_STREAM && frame.length === FRAME_HEAD + 4) {
       this.streams.get(id)?.onReset(frame.readUInt32BE(FRAME_HEAD));
     }
-    this.pass(frame);
   }
 
   private gather(part: Buffer, flags: number): void {
@@ -87,12 +99,12 @@ export class FrameReader {
 }
 
 /** RFC 9113 §6.1 and §6.2: what is left without the padding, and without `skipped` bytes at the start. */
-function contentOf(frame: Buffer, skipped: number): Buffer {
+function contentOf(frame: Buffer, skipped: number): [start: number, end: number] {
   const isPadded = (frame[4]! & PADDED) !== 0;
   const start = FRAME_HEAD + Number(isPadded) + skipped;
-  const end = frame.length - (isPadded ? (frame[FRAME_HEAD] ?? 0) : 0);
+  const end = FRAME_HEAD + frame.readUIntBE(0, 3) - (isPadded ? (frame[FRAME_HEAD] ?? 0) : 0);
   if (end < start) throw new Error('its padding is longer than its frame');
-  return frame.subarray(start, end);
+  return [start, end];
 }
 
 function frameOf(type: number, flags: number, id: number, payload: number[]): Buffer {

@@ -79,7 +79,7 @@ export class Http2Connection implements OriginConnection, StreamOwner {
     session.on('error', () => {}).on('close', () => socket.destroySoon());
 
     const maxBlockSize = Math.max(MiB, 4 * settings().limits.headSize);
-    const frames = new FrameReader(this.streams, maxBlockSize, (frame) => inner.push(frame) || socket.pause());
+    const frames = new FrameReader(this.streams, maxBlockSize, (bytes) => inner.push(bytes) || socket.pause());
     socket.on('data', (bytes: Buffer) => this.read(frames, bytes));
     socket.on('drain', () => this.streams.forEach((stream) => stream.onDrain()));
     socket.on('end', () => socket.destroy());

@@ -76,7 +76,7 @@ export function fieldBlock(lines) {
   return Buffer.from(pieces.join(''), 'latin1');
 }
 
-function frame(type, flags, id, payload = Buffer.alloc(0)) {
+export function frame(type, flags, id, payload = Buffer.alloc(0)) {
   return Buffer.concat([words(payload.length).subarray(1), Buffer.from([type, flags]), words(id), payload]);
 }
 

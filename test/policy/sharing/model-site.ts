@@ -63,7 +63,7 @@ export const tagOf = ({ id = 0 }) => `site${id}`;
 
 export function rulesOf(site, hosts) {
   const path = pathOf(site).replace(/[0-9a-f]{64}$/, '([0-9a-f]{64})');
-  const match = { regex: `^http://[^/]+${path}(?:\\?.*)?$` };
+  const match = { regex: `^https?://[^/]+${path}(?:\\?.*)?$` };
   return [
     {
       match,

@@ -1,6 +1,7 @@
 import { X509Certificate } from 'node:crypto';
 import { once } from 'node:events';
 import { isIP, type Socket } from 'node:net';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import tls from 'node:tls';
 import { BoundedMap } from '../../../collections/bounded-map';
 import { codeOf, messageOf, Problem } from '../../../http/problem';
@@ -82,11 +83,12 @@ export class TlsClient {
   ): Promise<tls.TLSSocket> {
     const { origin, offersH2, signal } = handshake;
     const { host } = origin;
-    const secureContext = this.contextWith(intermediates);
-    const plain = await handshake.open().catch((error: unknown) => {
+    const opening = handshake.open().catch((error: unknown) => {
       // A failed handshake with the parent says nothing about this origin.
       throw error instanceof HandshakeFailure ? new Problem(error.type, error.message, { cause: error }) : error;
     });
+    // Parsing the roots takes tens of milliseconds the first time, which can pass while the connection is made.
+    const [plain, secureContext] = await Promise.all([opening, nextTurn().then(() => this.contextWith(intermediates))]);
     const socket = tls.connect({
       socket: plain,
       host,

@@ -57,6 +57,22 @@ describe('multiplexing', () => {
     expect(served).toHaveLength(20);
   });
 
+  test('a download goes on after a GOAWAY, while new requests take another connection', async () => {
+    const file = content(24 * MiB);
+    const { client, origin } = await http2Scene(
+      (request, response) => {
+        response.writeHead(200, NO_STORE).end(request.url === '/file' ? file : 'ok');
+        request.stream.session.close();
+      },
+      {},
+      { maxSessionMemory: 100 },
+    );
+    const answer = await client.open('/file');
+    expect((await client.get('/')).text).toBe('ok');
+    expect(await answer.finish()).toHaveBody(file);
+    await eventually(() => expect([origin.connections, origin.sockets.size]).toEqual([2, 0]));
+  });
+
   test('a client that leaves cancels its stream alone', async () => {
     const { client, origin } = await http2Scene((request, response) =>
       request.url === '/endless' ? response.writeHead(200, NO_STORE).write('a') : response.end('ok'),

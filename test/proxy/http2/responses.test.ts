@@ -1,4 +1,8 @@
-import { constants } from 'node:http2';
+import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
+import http2, { constants } from 'node:http2';
+import { afterTest } from '../../support/cleanup';
+import { tunnelThrough } from '../../support/client';
 import { END_HEADERS, END_STREAM, fieldBlock, FRAME, frameScene, http2Scene } from '../../support/http2-origin';
 import { content, KiB } from '../../support/origin';
 
@@ -140,4 +144,23 @@ test('every byte survives both ways, as the table of compressed fields turns ove
   for (const value of [...values, ...values.toReversed(), content(15 * KiB).toString('hex')]) {
     expect((await client.get('/', { 'x-a': value })).headers).toMatchObject({ 'x-echo': value, 'x-same': 'always' });
   }
+});
+
+test('an HTTP/2 client gets one Location, trailers beside a length, and a head that ends the stream', async () => {
+  const respond = (stream, number) =>
+    number === 1
+      ? stream
+          .head(302, ['location', '/b', 'location', '/b', 'content-length', '2'])
+          .data('ok')
+          .fields(['x-sum', '1'], END_STREAM)
+      : stream.head(200, [], END_STREAM);
+  const { proxy, origin } = await frameScene(respond, { https: { intercept: ['127.0.0.1'] } });
+  const { socket } = await tunnelThrough(proxy.url, origin.authority);
+  const session = http2.connect(origin.url, { socket, ca: readFileSync(proxy.caFile) }).on('error', () => {});
+  afterTest(() => session.destroy());
+  const post = () => session.request({ ':method': 'POST', te: 'trailers' }, { endStream: true }).resume();
+  const first = post();
+  const [[head], [trailers]] = await Promise.all([once(first, 'response'), once(first, 'trailers')]);
+  expect([head.location, trailers['x-sum']]).toEqual(['/b', '1']);
+  expect((await once(post(), 'response'))[1] & END_STREAM).toBe(END_STREAM);
 });

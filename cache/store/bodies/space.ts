@@ -178,7 +178,9 @@ export class Space {
         // The store has logged its failure.
         for (const request of round) this.answer(request, false);
       }
-      if (round.some((request) => this.isPending(request))) await delay(RETRY_EVERY);
+      const waiting = round.filter((request) => this.isPending(request));
+      // Stalled clients can keep a request waiting for long, and each round tries to evict.
+      if (waiting.length > 0) await delay(RETRY_EVERY * (waiting.some((request) => request.isUrgent()) ? 1 : 10));
     }
     clearInterval(timer);
     this.isServing = false;

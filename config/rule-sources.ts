@@ -1,4 +1,4 @@
-import { mkdir, readFile, rename, writeFile } from 'node:fs/promises';
+import { readFile, rename, writeFile } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import type { Logger } from 'pino';
 import { z } from 'zod';
@@ -6,6 +6,7 @@ import { fingerprint } from '../policy/sharing/credentials';
 import { PRESET_NAMES, PRESETS } from '../policy/presets';
 import { messageOf } from '../http/problem';
 import type { Rule } from '../policy/rules/ruling';
+import { makeDirectory } from './make-directory';
 import { ruleSchema, type RuleSetting } from './rule-schema';
 import type { Settings } from './schema';
 import { decodeText, parseJsonText, readTextFile } from './text-file';
@@ -81,7 +82,7 @@ function shown(source: string): string {
 }
 
 async function keepCopy(path: string, text: string): Promise<void> {
-  await mkdir(dirname(path), { recursive: true, mode: 0o700 });
+  makeDirectory(dirname(path));
   await writeFile(`${path}.${process.pid}`, text);
   await rename(`${path}.${process.pid}`, path);
 }

@@ -42,6 +42,7 @@ export type NotStoredReason =
   | 'unverifiable'
   | 'purged'
   | 'superseded'
+  | 'read-only'
   | 'store-failing';
 
 /** Why the proxy answered by itself. */

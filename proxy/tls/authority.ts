@@ -1,7 +1,8 @@
 import { createPrivateKey, type KeyObject, randomUUID, X509Certificate } from 'node:crypto';
 import { existsSync } from 'node:fs';
-import { chmod, link, mkdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
+import { chmod, link, readFile, rename, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { makeDirectory } from '../../config/make-directory';
 import { createSecureContext, type SecureContext } from 'node:tls';
 import { BoundedMap } from '../../collections/bounded-map';
 import { codeOf, messageOf } from '../../http/problem';
@@ -83,7 +84,7 @@ async function generated(directory: string): Promise<[certificate: string, key: 
   try {
     if (!existsSync(keyPath)) {
       const key = newKey();
-      await mkdir(directory, { recursive: true, mode: 0o700 });
+      makeDirectory(directory);
       const pair = `${key.export({ type: 'pkcs8', format: 'pem' })}${await authorityCertificate(key, Date.now())}`;
       await writeFile(draft, pair, { mode: 0o600, flush: true });
       await link(draft, keyPath).catch((error) =>

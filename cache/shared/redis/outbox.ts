@@ -1,7 +1,8 @@
 import { randomUUID } from 'node:crypto';
-import { mkdirSync, renameSync, writeFileSync } from 'node:fs';
+import { renameSync, writeFileSync } from 'node:fs';
 import { readdir, readFile, rm } from 'node:fs/promises';
 import { join } from 'node:path';
+import { makeDirectory } from '../../../config/make-directory';
 import type { Purge } from './purge-log';
 
 const MOST_UNSENT = 10_000;
@@ -26,7 +27,7 @@ export class Outbox {
     const id = randomUUID();
     this.purges.set(id, purge);
     try {
-      mkdirSync(this.dir, { recursive: true, mode: 0o700 });
+      makeDirectory(this.dir);
       writeFileSync(join(this.dir, id), JSON.stringify(purge));
       renameSync(join(this.dir, id), this.pathOf(id));
     } catch {

@@ -1,12 +1,20 @@
+import { statSync } from 'node:fs';
 import { rename, stat } from 'node:fs/promises';
+import { dirname } from 'node:path';
 import { codeOf } from '../../../http/problem';
 import { resultOf } from './binding';
-import { Checkpointer } from './checkpointer';
-import { Connection } from './connection';
+import { Checkpointer, type CheckpointMode } from './checkpointer';
+import { Connection, type Task } from './connection';
 import { LogLimit } from './log-limit';
 import { KEYV_VIEW } from './records';
+import type { Reserve } from './reserve';
 
 export const PAGE_SIZE = 4096;
+/** In milliseconds: a checkpoint comes this long after the last write, and at the latest this long after the first. */
+const QUIET_TIME = 500;
+const LONGEST_IN_LOG = 5000;
+/** Enough to get from a thousand items at a time to one. */
+const MOST_FAILURES = 8;
 
 /** Part of the store format: see docs/store.md before changing it. */
 const SCHEMA = [
@@ -29,24 +37,38 @@ const SCHEMA = [
      BEGIN UPDATE totals SET file_bytes = file_bytes + new.size - old.size; END`,
 ];
 
-/** The SQLite file, with its write-ahead log kept short. */
+/** The directory is read-only, which is no failure of the store. */
+export class ReadOnly extends Error {
+  constructor(root: string) {
+    super(`The cache in ${root} is read-only, so nothing in it can be changed.`);
+  }
+}
+
+/** The SQLite file, with its write-ahead log kept short and room held for a full disk. */
 export class Database {
   private readonly checkpointer: Checkpointer;
   private readonly logLimit: LogLimit;
   private checkpointing: Promise<void> | undefined;
+  private checkpointTimer: NodeJS.Timeout | undefined;
+  private firstWriteAt = 0;
+  /** How many of `inSteps` are under way. */
+  private borrowers = 0;
+  private isClosed = false;
 
   private constructor(
     readonly path: string,
     private readonly inode: number,
     private readonly logSize: number,
     readonly sql: Connection,
+    /** A read-only database has none. */
+    private readonly reserve?: Reserve,
   ) {
     this.checkpointer = new Checkpointer(path, logSize);
     this.logLimit = new LogLimit(`${path}-wal`, logSize, () => this.checkpoint());
   }
 
   /** `logSize` is what the write-ahead log may take between checkpoints. */
-  static async open(path: string, logSize: number): Promise<Database> {
+  static async open(path: string, logSize: number, reserve: Reserve): Promise<Database> {
     const sql = new Connection(path);
     try {
       await createTables(sql);
@@ -54,31 +76,76 @@ export class Database {
         sql.exec(`PRAGMA synchronous = NORMAL; PRAGMA wal_autocheckpoint = 0; PRAGMA cache_size = -8000;
                   PRAGMA journal_size_limit = ${Math.ceil(logSize)}; ${KEYV_VIEW}`),
       );
-      return new Database(path, (await stat(path)).ino, logSize, sql);
+      const database = new Database(path, (await stat(path)).ino, logSize, sql, reserve);
+      await database.fillReserve();
+      return database;
     } catch (error) {
       await sql.close();
       throw error;
     }
   }
 
+  static async readOnly(path: string, connect: () => Promise<Connection>): Promise<Database> {
+    return new Database(path, (await stat(path)).ino, 0, await connect());
+  }
+
   /** A transaction. It waits for a checkpoint, since a log that is being added to can never start over. */
-  async write<Result>(task: (sql: Connection) => Result | Promise<Result>): Promise<Result> {
+  async write<Result>(task: Task<Result>): Promise<Result> {
+    const { reserve } = this;
+    if (!reserve) throw new ReadOnly(dirname(this.path));
     while (this.checkpointing) await this.checkpointing;
-    const result = await this.logLimit.transaction(this.sql, task);
+    let result: Result;
+    try {
+      result = await this.logLimit.transaction(
+        this.sql,
+        reserve.isDiskAmple ? task : () => this.holdingRoom(task, reserve),
+      );
+    } catch (error) {
+      if (isFull(error)) await this.emptyLog(reserve);
+      throw error;
+    }
     const [state] = await this.sql
       .run((sql) => sql.all<{ log: number }>('PRAGMA wal_checkpoint(NOOP)'))
       .catch(() => []);
     if (state && state.log * PAGE_SIZE >= this.logSize) void this.checkpoint();
+    else this.checkpointSoon();
     return result;
   }
 
+  /**
+   * For writes that free room. Calls `step` until it returns false. On a full disk they get the reserve, and are told
+   * to write fewer items at a time than `most`.
+   */
+  async inSteps(most: number, step: (count: number) => Promise<boolean>): Promise<void> {
+    this.borrowers++;
+    try {
+      for (let count = most, failures = 0, hasMore = true; hasMore;) {
+        try {
+          hasMore = await step(count);
+          failures = 0;
+        } catch (error) {
+          if (!isFull(error) || ++failures > MOST_FAILURES) throw error;
+          // The first failure has emptied the log, which may be all that it takes.
+          if (failures > 1) count = Math.ceil(count / 4);
+        }
+      }
+    } finally {
+      this.borrowers--;
+      await this.fillReserve();
+    }
+  }
+
   /** Never rejects. */
-  checkpoint(): Promise<void> {
+  checkpoint(mode: CheckpointMode = 'RESTART'): Promise<void> {
+    clearTimeout(this.checkpointTimer);
+    this.checkpointTimer = undefined;
+    if (!this.reserve) return Promise.resolve();
     return (this.checkpointing ??= this.checkpointer
-      .run()
+      .run(mode)
       // Out of file descriptors, say. A short wait for the disk is better than a log without end.
       .catch(() => this.sql.run((sql) => sql.exec('PRAGMA wal_checkpoint(PASSIVE)')))
       .catch(() => {})
+      .then(() => this.fillReserve())
       .finally(() => (this.checkpointing = undefined)));
   }
 
@@ -91,11 +158,57 @@ export class Database {
   }
 
   async close(): Promise<void> {
+    this.isClosed = true;
+    clearTimeout(this.checkpointTimer);
     // The last connection to close makes a checkpoint of its own, which this leaves with little to do.
     if (this.checkpointer.isStarted) await this.checkpoint();
     await this.checkpointer.stop();
     await this.sql.close();
+    // It may have been short of the room that the log took.
+    this.reserve?.refill();
   }
+
+  /** A copy of the directory may get a log that is of no use to it, so nothing stays in the log alone for long. */
+  private checkpointSoon(): void {
+    if (this.isClosed) return;
+    if (!this.checkpointTimer) {
+      this.firstWriteAt = performance.now();
+      this.checkpointTimer = setTimeout(() => void this.checkpoint(), QUIET_TIME).unref();
+    } else if (performance.now() - this.firstWriteAt < LONGEST_IN_LOG - QUIET_TIME) this.checkpointTimer.refresh();
+  }
+
+  /** A log whose pages do not fit into the file can never start over, so room is held for them before they commit. */
+  private async holdingRoom<Result>(task: Task<Result>, reserve: Reserve): Promise<Result> {
+    const before = this.growth();
+    const result = await task(this.sql);
+    const growth = this.growth();
+    if (growth > before) reserve.hold(growth + (this.borrowers > 0 ? -reserve.size / 4 : reserve.size));
+    return result;
+  }
+
+  private async emptyLog(reserve: Reserve): Promise<void> {
+    while (this.checkpointing) await this.checkpointing;
+    reserve.resize(0);
+    await this.checkpoint('TRUNCATE');
+  }
+
+  /** Never rejects. */
+  private async fillReserve(): Promise<void> {
+    const { reserve } = this;
+    if (!reserve || this.borrowers > 0) return;
+    await this.sql.run(() => reserve.resize(reserve.size + (reserve.isDiskAmple ? 0 : this.growth()))).catch(() => {});
+  }
+
+  /** By how much the next checkpoint will enlarge the file. */
+  private growth(): number {
+    const [{ page_count: pages }] = this.sql.all('PRAGMA page_count') as [{ page_count: number }];
+    return Math.max(0, pages * PAGE_SIZE - statSync(this.path).size);
+  }
+}
+
+/** SQLite reports a full quota, and a full disk under the log's index, as errors of I/O. */
+export function isFull(error: unknown): boolean {
+  return ['FULL', 'IOERR', 'ENOSPC', 'EDQUOT'].includes(resultOf(error) ?? codeOf(error) ?? '');
 }
 
 export function isCorrupt(error: unknown): boolean {

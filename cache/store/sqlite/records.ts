@@ -2,10 +2,13 @@ import { KeyvSqlite } from '@keyv/sqlite';
 import { Keyv } from 'keyv';
 import type { EntryRecord } from '../../entry';
 import type { Parameter } from './binding';
+import { withSum } from './record-sum';
 
 /** Each number of keys is a statement of its own, so they go in groups of few sizes. */
 const GROUP_SIZES = [64, 16, 4, 1];
 const LARGEST_READ = 32;
+/** Those of the view, in which the adapter inserts. */
+const COLUMNS = 4;
 
 /**
  * The adapter wants two more columns than the table has. Left to itself it would rewrite the table and cut every URL
@@ -31,8 +34,10 @@ export class Records {
     // A view takes neither an index nor an upsert; its trigger does the latter.
     const query = async (text: string, ...parameters: unknown[]): Promise<unknown[]> => {
       if (text.startsWith('CREATE INDEX')) return [];
-      const statement = text.startsWith('INSERT') ? text.slice(0, text.lastIndexOf('ON CONFLICT')) : text;
-      return sql.all(statement, parameters as Parameter[]);
+      if (!text.startsWith('INSERT')) return sql.all(text, parameters as Parameter[]);
+      for (let key = 0; key < parameters.length; key += COLUMNS)
+        parameters[key + 1] = withSum(parameters[key] as string, parameters[key + 1] as string);
+      return sql.all(text.slice(0, text.lastIndexOf('ON CONFLICT')), parameters as Parameter[]);
     };
     const driver = { name: 'custom', connect: async () => ({ query, close: async () => {} }) } as const;
     const serialization = { stringify: JSON.stringify, parse: parseRecord };

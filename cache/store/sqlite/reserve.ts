@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { appendFileSync, statfsSync, statSync, truncateSync } from 'node:fs';
 import { dirname } from 'node:path';
 
-const LARGEST = 512 * 1024;
+const LARGEST = 256 * 1024;
 const PIECE = 64 * 1024;
 /** With this much free, the disk is not about to fill before the next checkpoint. */
 const AMPLE = 2 ** 30;
@@ -11,7 +11,7 @@ const LOOK_EVERY = 1000;
 
 /** The share of the size limit that is held back for a full disk. */
 export function reserveSize(maxSize: number): number {
-  return Math.floor(Math.min(LARGEST, maxSize / 100));
+  return Math.floor(Math.min(LARGEST, maxSize / 32));
 }
 
 /** A file that holds room on the disk, because even deleting from a database takes some. All processes share it. */
@@ -49,6 +49,15 @@ export class Reserve {
       else this.hold(bytes);
     } catch {
       // The next checkpoint tries again.
+    }
+  }
+
+  /** Grows to its usual size as far as it can. */
+  refill(): void {
+    try {
+      this.hold(this.size);
+    } catch {
+      // The next start tries again.
     }
   }
 

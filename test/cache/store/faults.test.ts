@@ -158,3 +158,12 @@ test('origins that hang, reset or trickle hold up nobody else', async () => {
   expect(silent.status).toBe(504);
   responses.forEach((response, index) => expect(response).toHaveBody(bodyOf(paths[index])));
 });
+
+test('a directory under /proc is an error', async () => {
+  const cwd = temporaryDirectory();
+  writeConfig(cwd, { cache: { dir: '/proc/ngcache/cache' } });
+  expect(await ngcache(['ls'], { cwd })).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('The cache in /proc/ngcache/cache cannot be opened'),
+  });
+});

@@ -59,6 +59,7 @@ export class Entries {
   /** Changes all the given properties or none. */
   async change(url: string, changes: PropertyChanges): Promise<EntryView> {
     const { key } = await this.require(url);
+    this.engine.cache.store.requireWritable();
     await this.engine.cache.store.rewrite({ url: key }, (entry) => {
       const { note, ...rest } = { ...entry.properties, ...changes };
       return { ...entry, properties: { ...rest, note: note ?? undefined } };

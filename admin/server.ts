@@ -1,5 +1,6 @@
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
 import { StoreUnavailable } from '../cache/store/disk-guard';
+import { ReadOnly } from '../cache/store/sqlite/database';
 import { messageOf, Problem } from '../http/problem';
 import { isLoopbackHost } from '../http/addresses';
 import type { Engine } from '../proxy/engine';
@@ -101,7 +102,9 @@ export class AdminServer {
         ? error.status
         : error instanceof StoreUnavailable
           ? 503
-          : 500;
+          : error instanceof ReadOnly
+            ? 409
+            : 500;
     if (status === 500) this.engine.log.error({ err: error }, 'An admin request failed');
     if (error instanceof HttpError)
       for (const [name, value] of Object.entries(error.fields)) response.setHeader(name, value);

@@ -137,7 +137,8 @@ export class Cache {
   }
 
   /** Removes the entries that match, here and in the shared tiers, or with `soft` marks them stale. Counts those here. */
-  purge(filter: EntryFilter, soft: boolean): Promise<number> {
+  async purge(filter: EntryFilter, soft: boolean): Promise<number> {
+    this.store.requireWritable();
     return this.shared.purge(filter, soft, () => this.store.purge(filter, soft));
   }
 

@@ -101,5 +101,6 @@ export const NOT_STORED: Record<NotStoredReason, Meaning> = {
   purged: { text: 'The URL was purged or changed while the response was on its way.' },
   superseded: { text: 'A newer response was stored while this one was on its way.', rfc: 'RFC 9111 §4' },
   'no-room': { text: 'Other downloads, bodies being read and pinned entries left no room for it in cache.maxSize.' },
+  'read-only': { text: 'The cache directory is read-only.' },
   'store-failing': { text: 'The store was failing or could not keep up; the log says why.' },
 };

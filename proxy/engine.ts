@@ -78,6 +78,8 @@ export class Engine implements ExchangeLog {
     const parts = { ...options, clock: options.clock ?? Date.now, network: options.network ?? systemNetwork };
     const current = { config: await loadConfig(settings, parts) };
     const store = await Store.open(() => current.config.cache, parts.clock, parts.log);
+    if (store.isReadOnly && parts.role !== 'worker')
+      parts.log.info({ dir: current.config.cache.dir }, 'The cache is read-only: it serves hits and stores nothing');
     const engine = new Engine(current, store, parts);
     if (settings.cache.redis) await engine.joinFleet(settings.cache.redis);
     return engine;
@@ -124,7 +126,7 @@ export class Engine implements ExchangeLog {
     this.isClosed = true;
     this.dialer.close();
     await this.cache.close();
-    await this.traces.save(this.config.cache.dir, this.config.cache.maxSize);
+    if (!this.cache.store.isReadOnly) await this.traces.save(this.config.cache.dir, this.config.cache.maxSize);
   }
 
   private async joinFleet(urls: readonly string[]): Promise<void> {

@@ -57,6 +57,7 @@ export class Downloads {
     if ((head.fullLength ?? 0) > this.parts.settings().maxObjectSize) return 'too-large';
     if (request.sha256 !== undefined && (head.status !== 200 || head.fields.has('content-encoding')))
       return 'unverifiable';
+    if (this.parts.store.isReadOnly) return 'read-only';
     return this.parts.store.accepts ? undefined : 'store-failing';
   }
 

@@ -16,7 +16,8 @@ export const bodiesPath = (root: string): string => join(root, 'bodies');
 
 /** Whether the directory has a database, and this process may not write to one of the two. */
 export async function isReadOnly(root: string): Promise<boolean> {
-  const refusal = (path: string): Promise<string | undefined> => access(path, constants.W_OK).then(() => undefined, codeOf);
+  const refusal = (path: string): Promise<string | undefined> =>
+    access(path, constants.W_OK).then(() => undefined, codeOf);
   const refusals = await Promise.all([refusal(root), refusal(databasePath(root))]);
   return !refusals.includes('ENOENT') && refusals.some((code) => ['EROFS', 'EACCES', 'EPERM'].includes(code ?? ''));
 }

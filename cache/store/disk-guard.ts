@@ -1,13 +1,22 @@
+import { setTimeout as delay } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import { messageOf } from '../../http/problem';
-import { isCorrupt, setAside } from './sqlite/database';
-import { databasePath, prepareDirectory, UnknownFormat } from './directory';
-import { DiskTier, type TierListener } from './disk-tier';
+import { ChangeFeed } from './change-feed';
+import { openReadOnlyCopy, recoverCopy } from './copies/recover';
+import { bodiesPath, databasePath, isReadOnly, prepareDirectory, reservePath, UnknownFormat } from './directory';
+import { DiskTier, logSize, type TierListener } from './disk-tier';
+import { Overlay } from './overlay';
+import { ReadOnlyTier } from './read-only-tier';
+import { Database, isCorrupt, isFull, ReadOnly, setAside } from './sqlite/database';
+import { Outdated } from './sqlite/read-only';
+import { Reserve, reserveSize } from './sqlite/reserve';
 
 /** How long the disk is left alone after a failure, in milliseconds. */
 const BACK_OFF = 2000;
 /** A failure that keeps coming back is logged this often. */
 const LOG_EVERY = 60_000;
+/** How often a read-only directory is opened anew for one operation, while a writer is starting or stopping there. */
+const MOST_REOPENINGS = 5;
 
 export class StoreUnavailable extends Error {}
 
@@ -20,6 +29,8 @@ interface DiskListener extends TierListener {
 export class DiskGuard {
   /** Why the store is failing, until a write succeeds again. */
   failure: string | undefined;
+  isReadOnly = false;
+  private readonly overlay = new Overlay();
   private tier: DiskTier | undefined;
   private reopening: Promise<void> | undefined;
   private retryAt = 0;
@@ -35,19 +46,15 @@ export class DiskGuard {
 
   /** Whether it is worth giving the store something new. */
   get accepts(): boolean {
-    return this.tier !== undefined && (this.retryAt === 0 || performance.now() >= this.retryAt);
+    return this.tier !== undefined && !this.isReadOnly && (this.retryAt === 0 || performance.now() >= this.retryAt);
   }
 
   /** Throws only for a store of an unknown format. Any other failure leaves the proxy running without a store. */
   async open(): Promise<void> {
     try {
-      await prepareDirectory(this.root);
-      const open = (): Promise<DiskTier> => DiskTier.open(this.root, this.maxSize, this.listener);
-      this.tier = await open().catch(async (error) => {
-        if (!isCorrupt(error)) throw error;
-        await this.setAside(error);
-        return open();
-      });
+      this.isReadOnly = await isReadOnly(this.root);
+      await prepareDirectory(this.root, !this.isReadOnly);
+      this.tier = await (this.isReadOnly ? this.openToRead() : this.openToWrite());
       this.recovered();
     } catch (error) {
       if (error instanceof UnknownFormat) throw error;
@@ -56,15 +63,25 @@ export class DiskGuard {
   }
 
   /** Runs an operation and notes its failure, which it passes on. */
-  async use<Result>(operation: (tier: DiskTier) => Promise<Result>): Promise<Result> {
+  async use<Result>(operation: (tier: DiskTier) => Promise<Result>, tries: number = 0): Promise<Result> {
+    if (this.isReadOnly && this.failure === undefined && this.reopening) await this.reopening;
     const { tier } = this;
     if (!tier) throw new StoreUnavailable(`The store is unavailable: ${this.failure ?? 'it is not open'}`);
     try {
       return await operation(tier);
     } catch (error) {
+      if (error instanceof ReadOnly) throw error;
+      if (
+        tier instanceof ReadOnlyTier &&
+        (error instanceof Outdated || tier !== this.tier) &&
+        tries < MOST_REOPENINGS
+      ) {
+        if (tier === this.tier) this.reopen();
+        return this.use(operation, tries + 1);
+      }
       if (tier === this.tier) {
         this.failed(error);
-        if (isCorrupt(error)) this.reopen(error);
+        if (isCorrupt(error) && !this.isReadOnly) this.reopen(error);
       }
       throw new StoreUnavailable(`The store failed: ${messageOf(error)}`, { cause: error });
     }
@@ -72,7 +89,11 @@ export class DiskGuard {
 
   /** Call it regularly. */
   async check(): Promise<void> {
-    if (this.tier ? await this.tier.wasReplaced() : performance.now() >= this.retryAt) this.reopen();
+    const isDue = performance.now() >= this.retryAt;
+    if (this.tier ? await this.tier.wasReplaced() : isDue) return this.reopen();
+    if (!this.tier || !this.isReadOnly) return;
+    // No write will show that it works again.
+    if (this.failure === undefined ? !(await isReadOnly(this.root)) : isDue) this.reopen();
   }
 
   failed(error: unknown): void {
@@ -98,6 +119,42 @@ export class DiskGuard {
     const { tier } = this;
     this.tier = undefined;
     await tier?.close();
+  }
+
+  private async openToWrite(): Promise<DiskTier> {
+    const reserve = new Reserve(reservePath(this.root), reserveSize(this.maxSize));
+    const open = async (): Promise<DiskTier> => {
+      await recoverCopy(this.root, this.log, (cause) => this.setAside(cause));
+      const database = await Database.open(databasePath(this.root), logSize(this.maxSize), reserve);
+      return new DiskTier(...(await this.partsFor(database)));
+    };
+    return open().catch(async (error) => {
+      if (isFull(error)) reserve.resize(0);
+      else if (isCorrupt(error)) await this.setAside(error);
+      else throw error;
+      return open();
+    });
+  }
+
+  private async openToRead(tries: number = 0): Promise<DiskTier> {
+    try {
+      const database = await Database.readOnly(databasePath(this.root), () => openReadOnlyCopy(this.root, this.log));
+      return new ReadOnlyTier(this.overlay, ...(await this.partsFor(database)));
+    } catch (error) {
+      if (!(error instanceof Outdated) || tries === MOST_REOPENINGS) throw error;
+      await delay(10 * tries);
+      return this.openToRead(tries + 1);
+    }
+  }
+
+  private async partsFor(database: Database): Promise<ConstructorParameters<typeof DiskTier>> {
+    try {
+      const feed = await database.sql.run((sql) => ChangeFeed.join(sql, (change) => this.listener.changed(change)));
+      return [database, feed, bodiesPath(this.root), this.maxSize, this.listener];
+    } catch (error) {
+      await database.close();
+      throw error;
+    }
   }
 
   private reopen(corruption?: unknown): void {

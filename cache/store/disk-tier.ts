@@ -5,9 +5,8 @@ import type { OpenFile } from './bodies/markers';
 import { findOrphans, unlisted } from './bodies/orphans';
 import type { Listing, OpenFiles } from './bodies/space';
 import { listEntries, matchingKeys, type Query } from './catalog';
-import { type Change, ChangeFeed } from './change-feed';
-import { Database, PAGE_SIZE } from './sqlite/database';
-import { bodiesPath, databasePath } from './directory';
+import type { Change, ChangeFeed } from './change-feed';
+import { type Database, PAGE_SIZE } from './sqlite/database';
 import { chooseVictims, listedSizes, readUnused, readUsage, type Usage } from './eviction';
 import type { HitTally } from './hit-tally';
 import { readEntries } from './read-entries';
@@ -29,24 +28,13 @@ export interface TierListener {
 
 /** The database and the body files, as operations that each leave them consistent. Any of them can throw. */
 export class DiskTier {
-  private constructor(
-    private readonly database: Database,
+  constructor(
+    protected readonly database: Database,
     private readonly feed: ChangeFeed,
     private readonly bodies: string,
     private readonly maxSize: number,
     private readonly listener: TierListener,
   ) {}
-
-  static async open(root: string, maxSize: number, listener: TierListener): Promise<DiskTier> {
-    const database = await Database.open(databasePath(root), logSize(maxSize));
-    try {
-      const feed = await database.sql.run((sql) => ChangeFeed.join(sql, (change) => listener.changed(change)));
-      return new DiskTier(database, feed, bodiesPath(root), maxSize, listener);
-    } catch (error) {
-      await database.close();
-      throw error;
-    }
-  }
 
   /** `withUnwritten` applies the edits that are not in the database at the moment of the read. */
   read(
@@ -109,14 +97,16 @@ export class DiskTier {
   /** Edits every entry that the filter matches, in short transactions so that other writes get their turn. */
   async editMatching(filter: EntryFilter, edit: Edit, onBatch: (keys: string[]) => void): Promise<number> {
     let count = 0;
-    for (let after = ''; ;) {
-      const keys = await this.database.sql.run((sql) => matchingKeys(sql, filter, after, KEYS_PER_PURGE));
-      if (keys.length === 0) break;
+    let after = '';
+    await this.database.inSteps(KEYS_PER_PURGE, async (most) => {
+      const keys = await this.database.sql.run((sql) => matchingKeys(sql, filter, after, most));
+      if (keys.length === 0) return false;
       await this.commit(() => ({ edits: new Map(keys.map((key) => [key, edit])), purged: [] }));
       onBatch(keys);
       count += keys.length;
       after = keys.at(-1)!;
-    }
+      return true;
+    });
     await this.shrink();
     return count;
   }
@@ -145,13 +135,14 @@ export class DiskTier {
     // The pages that it moves go through the log.
     const step = Math.min(PAGES_PER_VACUUM, Math.ceil(logSize(this.maxSize) / 4 / PAGE_SIZE));
     let previous = Infinity;
-    for (;;) {
+    await database.inSteps(step, async (most) => {
       const [row] = await database.sql.run((sql) => sql.all<{ pages: number }>(statement, [spare]));
       const pages = Math.floor(row!.pages);
-      if (pages <= 0 || pages >= previous) break;
+      if (pages <= 0 || pages >= previous) return false;
+      await database.write((sql) => sql.exec(`PRAGMA incremental_vacuum(${Math.min(pages, most)})`));
       previous = pages;
-      await database.write((sql) => sql.exec(`PRAGMA incremental_vacuum(${Math.min(pages, step)})`));
-    }
+      return true;
+    });
     // The file shrinks only with a checkpoint.
     if ((await this.unusedBytes()) > spare + PAGE_SIZE) await database.checkpoint();
   }

@@ -3,6 +3,7 @@ import { Space } from './bodies/space';
 import type { DiskGuard } from './disk-guard';
 import { logSize } from './disk-tier';
 import { HitTally, type Tally } from './hit-tally';
+import { reserveSize } from './sqlite/reserve';
 
 /** In milliseconds. */
 const POLL_EVERY = 200;
@@ -47,7 +48,7 @@ export class Maintenance {
     markersPath: string,
     private readonly owner: Owner,
   ) {
-    this.space = new Space(new Markers(markersPath), {
+    this.space = new Space(new Markers(markersPath, () => disk.isReadOnly), {
       maxSize: () => owner.maxSize(),
       limit: () => this.limit,
       listing: (ids) => disk.use((tier) => tier.listing(ids, MOST_SPARE_PAGES * owner.maxSize())),
@@ -122,7 +123,8 @@ export class Maintenance {
 
   private get limit(): number {
     // The rest is for the write-ahead log, free pages and what arrives while eviction runs.
-    return this.owner.evicts() ? 0.98 * this.owner.maxSize() - 2 * logSize(this.owner.maxSize()) : Infinity;
+    const maxSize = this.owner.maxSize();
+    return this.owner.evicts() ? 0.98 * maxSize - 2 * logSize(maxSize) - reserveSize(maxSize) : Infinity;
   }
 
   private async removeOrphans(ids: readonly string[]): Promise<void> {

@@ -24,6 +24,7 @@ import type { Tally } from './hit-tally';
 import { Loader } from './loader';
 import { MemoryTier } from './memory-tier';
 import { Maintenance } from './maintenance';
+import { isFull, ReadOnly } from './sqlite/database';
 import type { Rewrite } from './write-entries';
 import { type Batch, WriteQueue } from './write-queue';
 import { bodiesPath, markersPath } from './directory';
@@ -74,7 +75,7 @@ export class Store {
     });
     this.maintenance = new Maintenance(this.disk, markersPath(dir), {
       maxSize: () => settings().maxSize,
-      evicts: () => settings().evicts,
+      evicts: () => settings().evicts && !this.isReadOnly,
       repack: (signal) => this.repack(signal),
       isInUse: (key) => this.traffic?.isInUse(key) ?? false,
       evicted: (keys) => this.apply({ rewritten: [...keys] }),
@@ -95,6 +96,15 @@ export class Store {
 
   get failure(): string | undefined {
     return this.disk.failure;
+  }
+
+  get isReadOnly(): boolean {
+    return this.disk.isReadOnly;
+  }
+
+  /** For what an operator asks, which must not seem to have worked when it holds in this process alone. */
+  requireWritable(): void {
+    if (this.isReadOnly) throw new ReadOnly(this.settings().dir);
   }
 
   get counts(): { memoryBytes: number; memoryEntries: number; evictions: number } {
@@ -181,7 +191,11 @@ export class Store {
 
   /** Edits the stored entries that match, each wholly or not at all, and returns their number. */
   async rewrite(filter: EntryFilter, edit: Edit): Promise<number> {
-    await this.write();
+    await this.write().catch((error: Error) => {
+      // This may be the purge that makes room for the rest of the queue.
+      if (!isFull(error.cause)) throw error;
+      this.queue.dropAdditions(filter, Infinity);
+    });
     return this.disk.use((tier) => tier.editMatching(filter, edit, (keys) => this.apply({ rewritten: keys })));
   }
 
@@ -267,8 +281,8 @@ export class Store {
     this.queue.push(key, edit, adds);
     // Other processes hear of a large file at once.
     const step = this.settings().maxSize / 100;
-    const isFull = this.queue.bytes >= this.batchSize || bodySize >= step / 4;
-    if (isFull && this.disk.accepts) this.write().catch(() => {});
+    const isDue = this.queue.bytes >= this.batchSize || bodySize >= step / 4;
+    if (isDue && this.disk.accepts) this.write().catch(() => {});
     else this.writeLater();
   }
 

@@ -33,6 +33,7 @@ export async function importCache(sources: ConfigSources, path: string, options:
   const tally = new Tally();
   const progress = new Progress();
   await withStore(sources, true, async (engine) => {
+    engine.cache.store.requireWritable();
     const { importSize, headSize } = engine.config.settings.limits;
     try {
       const { buffer: magic } = await file.read(Buffer.alloc(2), 0, 2, 0);

@@ -29,7 +29,9 @@ export async function purge(
 export async function verify(sources: ConfigSources, options: JsonOption & { dryRun?: boolean }): Promise<void> {
   const result = { entries: 0, bytes: 0, damaged: [] as string[], database: [] as string[] };
   const progress = new Progress();
+  let removes = !options.dryRun;
   await withStore(sources, false, async ({ cache }) => {
+    removes &&= !cache.store.isReadOnly;
     result.database = await cache.store.checkIntegrity();
     for await (const { key, variants } of everyEntry(cache.store, {})) {
       result.entries++;
@@ -42,7 +44,7 @@ export async function verify(sources: ConfigSources, options: JsonOption & { dry
           const current = await cache.store.load(key);
           if (!current?.variants.some(({ record }) => record.body.id === variant.record.body.id)) continue;
           result.damaged.push(key);
-          if (!options.dryRun) cache.store.discardDamaged(key, variant);
+          if (removes) cache.store.discardDamaged(key, variant);
         }
       }
       progress.show(() => [`${result.entries} entries, ${formatSize(result.bytes)} checked`]);
@@ -51,7 +53,7 @@ export async function verify(sources: ConfigSources, options: JsonOption & { dry
   }).finally(() => progress.clear());
   report(options, result, ({ entries, bytes, damaged, database }) => [
     ...database.map((problem) => `database: ${problem}`),
-    ...damaged.map((url) => `${options.dryRun ? 'damaged' : 'damaged, removed'}: ${url}`),
+    ...damaged.map((url) => `${removes ? 'damaged, removed' : 'damaged'}: ${url}`),
     `Checked ${counted(entries, 'entry', 'entries')}, ${formatSize(bytes)}: ${damaged.length} damaged`,
   ]);
   if (result.damaged.length + result.database.length > 0) process.exitCode = 1;

@@ -21,6 +21,7 @@ const NOT_STORED: Partial<Record<NotStoredReason | Decision['reason'], string>> 
   authorization: 'it was fetched with credentials',
   'too-large': 'it is larger than cache.maxObjectSize',
   'no-room': 'there was no room for it in cache.maxSize',
+  'read-only': 'the cache directory is read-only',
   'store-failing': 'the cache directory cannot be written',
   tunnel: 'it was tunnelled, not intercepted',
   upgrade: 'the connection left HTTP',

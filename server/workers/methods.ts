@@ -11,12 +11,15 @@ export interface PrimaryMethods {
   /** The socket of the worker that owns the key, or undefined if that is now the caller. */
   claim(key: string): PrivateAddress | undefined;
   release(key: string): void;
+  /** Has the other processes invalidate a key, where a read-only directory cannot tell them. */
+  invalidate(key: string): void;
 }
 
 /** What the primary can ask of a worker. */
 export interface WorkerMethods {
   start(settings: Settings, admin: ListenAddress | undefined): Promise<ListenAddress>;
   ask(question: keyof Process, args: unknown[]): unknown;
+  invalidate(key: string): void;
   reload(settings: Settings): Promise<void>;
   /** The worker goes on answering the others until the primary lets go of it. */
   drain(grace: number): Promise<void>;

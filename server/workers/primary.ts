@@ -137,6 +137,10 @@ export class WorkerPool implements Service {
           return owner === child ? undefined : owner.address;
         },
         release: (key) => void (this.owners.get(key) === child && this.owners.delete(key)),
+        invalidate: (key) => {
+          this.engine.cache.store.invalidate(key);
+          for (const other of this.children) if (other !== child) other.remote.invalidate(key).catch(() => {});
+        },
       };
       const child: Child = { worker, remote: connect<WorkerMethods>(worker, methods), isServing: false };
       this.children.add(child);

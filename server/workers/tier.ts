@@ -2,6 +2,7 @@ import type { Cache } from '../../cache/cache';
 import type { Question, SharedOutcome, SharedTier } from '../../cache/shared/tiers';
 import { type CacheRequest, originRequest, type Reply, type Upstream } from '../../cache/contract';
 import { Claims } from '../../cache/shared/claims';
+import type { EntryFilter } from '../../cache/entry';
 import { resuming } from '../../cache/downloads/resume';
 import { NO_FLOW, type Sink } from '../../copier/contract';
 import { RequestHead } from '../../policy/caching/request';
@@ -36,6 +37,10 @@ export class WorkerTier implements SharedTier {
 
   ask({ request, reply }: Question): Promise<SharedOutcome> | undefined {
     return this.staying.has(request) || this.owned.get(request.key) ? undefined : this.claim(request, reply);
+  }
+
+  async announce(filter: EntryFilter): Promise<void> {
+    if (this.cache.store.isReadOnly && 'url' in filter) await this.primary.invalidate(filter.url).catch(() => {});
   }
 
   /** For a request that another worker has passed here. */

@@ -11,6 +11,7 @@ import { listenPrivately } from './private-socket';
 import { WorkerTier } from './tier';
 
 let server: ProxyServer | undefined;
+let store: Engine['cache']['store'] | undefined;
 
 const methods: WorkerMethods = {
   async start(settings, admin) {
@@ -19,6 +20,7 @@ const methods: WorkerMethods = {
       log: await createLogger(settings.log.level, 'stdout'),
       role: 'worker',
     });
+    store = engine.cache.store;
     const tier = new WorkerTier(engine.cache, primary);
     engine.cache.shared.tiers.unshift(tier);
     if (admin) engine.dialer.ownListeners.set('admin', admin);
@@ -29,6 +31,7 @@ const methods: WorkerMethods = {
     return server.listen();
   },
   ask: (question, args) => (server!.process[question] as (...values: unknown[]) => unknown)(...args),
+  invalidate: (key) => store?.invalidate(key),
   reload: (settings) => server!.reload(settings),
   drain: async (grace) => server?.drain(grace),
   close: async () => server?.close(0),

@@ -38,10 +38,14 @@ export class Markers {
   private readonly names = new Map<OpenFile, Promise<string | undefined>>();
   private made = 0;
 
-  constructor(private readonly directory: string) {}
+  constructor(
+    private readonly directory: string,
+    private readonly isReadOnly: () => boolean,
+  ) {}
 
   /** Makes or updates the file's marker. */
   async set(file: OpenFile): Promise<void> {
+    if (this.isReadOnly()) return;
     const path = this.newPath(file);
     const change = async (old: string | undefined): Promise<string> => {
       await (old ? rename(old, path).catch(() => this.create(path)) : this.create(path));
@@ -98,7 +102,7 @@ export class Markers {
 
   /** Deletes the markers of processes that have died, each after `settle` has dealt with its file. */
   async removeStale(settle: (file: OpenFile) => Promise<void>): Promise<void> {
-    for (const marked of await this.others()) {
+    for (const marked of this.isReadOnly() ? [] : await this.others()) {
       const path = join(this.directory, marked.name);
       const stats = await stat(path).catch(() => undefined);
       if (!stats || (Math.abs(Date.now() - stats.mtimeMs) < STALE_AFTER && mayBeRunning(marked))) continue;

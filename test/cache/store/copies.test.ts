@@ -20,7 +20,9 @@ const OLD = pathsOf('old', 60);
 async function live() {
   const origin = await startOrigin();
   const fields = (path) => (path.endsWith('7') ? { 'x-long': 'x'.repeat(6000) } : {});
-  origin.handles((request, response) => file(origin, bodyOf(request.url), { fields: fields(request.url) })(request, response));
+  origin.handles((request, response) =>
+    file(origin, bodyOf(request.url), { fields: fields(request.url) })(request, response),
+  );
   const proxy = await serve(origin, { log: { access: false } });
   const database = join(proxy.cacheDirectory, 'index.sqlite');
   const store = async (paths) => {
@@ -29,7 +31,11 @@ async function live() {
   };
   const checkpointed = (path) => eventually(() => expect(readFileSync(database).includes(bodyOf(path))).toBe(true));
   await store(OLD);
-  await proxy.admin.call('PATCH', '/api/entry', { url: origin.url + OLD[3], body: { pinned: true, tags: ['kept'] }, headers: { 'content-type': 'application/json' } });
+  await proxy.admin.call('PATCH', '/api/entry', {
+    url: origin.url + OLD[3],
+    body: { pinned: true, tags: ['kept'] },
+    headers: { 'content-type': 'application/json' },
+  });
   await store(['/1000/last']);
   await checkpointed('/1000/last');
   await proxy.admin.stats();
@@ -115,8 +121,13 @@ test("a record that has been given another's body is dropped, although SQLite fi
   writeFileSync(join(dir, 'index.sqlite-wal'), '');
   change(dir, (bytes) => {
     const text = bytes.toString('latin1');
-    const [first, second] = [OLD[20], OLD[21]].map((path) => new RegExp(`${path}\\{.*?("body":\\{.*?\\})`).exec(text)[1]);
-    return Buffer.from(text.replaceAll(first, second.padEnd(first.length).slice(0, Math.max(first.length, second.length))), 'latin1');
+    const [first, second] = [OLD[20], OLD[21]].map(
+      (path) => new RegExp(`${path}\\{.*?("body":\\{.*?\\})`).exec(text)[1],
+    );
+    return Buffer.from(
+      text.replaceAll(first, second.padEnd(first.length).slice(0, Math.max(first.length, second.length))),
+      'latin1',
+    );
   });
   expect((await open(origin, dir, OLD)).served).toEqual(OLD.filter((path) => path !== OLD[20]));
 });

@@ -142,13 +142,19 @@ test('the commands read a read-only store of format 1, and those that would chan
     require('http').get({ hostname, port, path: '${url}', headers: { host: new URL('${url}').host } }, async (response) =>
       console.log(require('zlib').crc32(Buffer.concat(await response.toArray()))))`;
   const [listed, , , fetched] = await Promise.all(
-    [['ls'], ['explain', url], ['export', 'out.warc'], ['run', '--offline', '--', process.execPath, '-e', fetching]].map(
-      (args) => succeeds(command(...args)),
-    ),
+    [
+      ['ls'],
+      ['explain', url],
+      ['export', 'out.warc'],
+      ['run', '--offline', '--', process.execPath, '-e', fetching],
+    ].map((args) => succeeds(command(...args))),
   );
   for (const entry of entries) expect(listed).toContain(entry.url);
   expect(Number(fetched)).toBe(crc32(content(length, seed)));
-  for (const args of [['purge', '--all'], ['import', 'out.warc']])
+  for (const args of [
+    ['purge', '--all'],
+    ['import', 'out.warc'],
+  ])
     expect(await command(...args)).toMatchObject({ code: 1, stderr: expect.stringContaining('is read-only') });
   expect(stateOf(dir)).toEqual(before);
 });

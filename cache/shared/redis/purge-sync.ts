@@ -156,7 +156,8 @@ export class PurgeSync {
     const isSameLog = applied.epoch === end.epoch;
     const seen = isSameLog ? applied.seq : 0;
     if (!isSameLog || missedUpTo > seen) this.distrust();
-    if (this.isPrimary && end.seq > seen)
+    // A read-only directory cannot pass a purge on to the other processes.
+    if ((this.isPrimary || this.local.store.isReadOnly) && end.seq > seen)
       await this.apply(purges.filter(({ seq, author }) => seq > seen && author !== this.author));
     this.standing.applied = isSameLog && end.seq <= seen ? applied : end;
     return hasMore;

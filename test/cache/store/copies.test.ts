@@ -121,13 +121,10 @@ test("a record that has been given another's body is dropped, although SQLite fi
   writeFileSync(join(dir, 'index.sqlite-wal'), '');
   change(dir, (bytes) => {
     const text = bytes.toString('latin1');
-    const [first, second] = [OLD[20], OLD[21]].map(
-      (path) => new RegExp(`${path}\\{.*?("body":\\{.*?\\})`).exec(text)[1],
-    );
-    return Buffer.from(
-      text.replaceAll(first, second.padEnd(first.length).slice(0, Math.max(first.length, second.length))),
-      'latin1',
-    );
+    const [own, ...others] = OLD.slice(20, 26).map((path) => new RegExp(`${path}\\{.*?("body":\\{.*?\\})`).exec(text)[1]);
+    // The length of a checksum in digits varies.
+    const other = others.find(({ length }) => length === own.length);
+    return Buffer.from(text.replaceAll(own, other), 'latin1');
   });
   expect((await open(origin, dir, OLD)).served).toEqual(OLD.filter((path) => path !== OLD[20]));
 });

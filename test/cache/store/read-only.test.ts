@@ -73,13 +73,13 @@ test.each([
   expect(stateOf(dir)).toEqual(before);
 });
 
-test('a validation, a PUT and a missing range count in the process, and a purge is refused', async () => {
+test.each([0, '8MiB'])('a 304 and a PUT count in the process, and a purge is refused, with memory of %s', async (memorySize) => {
   const [stale, partial] = [`${SMALL}/stale`, `${LARGE}/partial`];
   const { origin, dir, reader } = await filled({
     fill: (client) => Promise.all([client.get(stale), client.get(partial, { range: 'bytes=0-399999' })]),
   });
   lock(dir);
-  const proxy = await reader();
+  const proxy = await reader({ cache: { memorySize } });
   expect((await proxy.client.get(stale)).cacheStatus).toContain('fwd-status=304');
   await proxy.client.send('PUT', SMALL);
   for (let round = 0; round < 2; round++) {
@@ -128,7 +128,7 @@ test('it follows a process that starts to write there', async () => {
 test('the commands read a read-only store of format 1, and those that would change it say so', async () => {
   const [cwd, fixture] = [temporaryDirectory(), join(ROOT, 'test/fixtures/stores/format-1')];
   const { entries, requests } = JSON.parse(readFileSync(join(fixture, 'expected.json'), 'utf8'));
-  const { url, length, seed } = requests.find(({ url, asked, length }) => url.startsWith('http:') && !asked && length);
+  const { url, length, seed } = requests.find(({ url }) => url.endsWith('/large'));
   const dir = join(cwd, 'cache');
   cpSync(join(fixture, 'cache'), dir, { recursive: true });
   writeConfig(cwd);

@@ -7,14 +7,18 @@ import type { Socket } from 'node:net';
  * again on return.
  */
 export function writeNow(socket: Socket, bytes: Buffer, length: number = bytes.length): number {
-  // Node does not document the descriptor. Where there is none, as on Windows, nothing is written here.
-  const descriptor = (socket as { _handle?: { fd?: number } })._handle?.fd ?? -1;
+  const descriptor = descriptorOf(socket);
   if (descriptor < 0 || socket.writableLength > 0 || !socket.writable || 'encrypted' in socket) return 0;
   try {
     return writeSync(descriptor, bytes, 0, length);
   } catch {
     return 0;
   }
+}
+
+/** Node does not document it. It is negative where there is none, as on Windows. */
+export function descriptorOf(socket: Socket): number {
+  return (socket as { _handle?: { fd?: number } })._handle?.fd ?? -1;
 }
 
 const scratch = Buffer.allocUnsafeSlow(8 * 1024);

@@ -1,3 +1,4 @@
+import { readSync } from 'node:fs';
 import type { OnReadOpts, Socket } from 'node:net';
 import type { Flow } from '../../copier/contract';
 import type { Fields } from '../../http/fields';
@@ -6,13 +7,17 @@ import { chunkStart, CRLF, lastChunk, requestHead } from '../../http/http1/encod
 import { ResponseDecoder, type ResponseReceiver } from '../../http/http1/response-decoder';
 import type { ParsedResponse } from '../../http/http1/response-head';
 import { ParseFailure } from '../../http/parse-failure';
-import { Problem } from '../../http/problem';
+import { codeOf, Problem } from '../../http/problem';
 import type { Settings } from '../../config/schema';
-import { writeTextNow } from '../write-now';
+import { isIdempotent } from '../../policy/caching/request';
+import { descriptorOf, writeTextNow } from '../write-now';
 import { type Attempt, type ConnectionOwner, IDLE_TIME, type OriginConnection, RECENT } from './connection';
 import type { Link } from './dialer/dialer';
 import { badResponse, silence } from './failures';
 import type { UploadTarget } from './replayable-upload';
+
+/** RFC 9110 §9.3.1: an origin may leave the content of these unread, and then take it for the next request. */
+const TAKES_NO_CONTENT = new Set(['GET', 'HEAD', 'DELETE', 'OPTIONS', 'TRACE']);
 
 /** All plain connections read into this, which spares an allocation for each read. */
 const shared = Buffer.allocUnsafeSlow(256 * 1024);
@@ -37,6 +42,11 @@ export class Http1Connection implements OriginConnection, ResponseReceiver, Uplo
   private isSent = false;
   private isPaused = false;
   private isReading = false;
+  /** The origin has refused an upload. With the rest unread, its close arrives as a reset. */
+  private isRefused = false;
+  private isLastUse = false;
+  /** What the connection shows and the message does not. */
+  private doubt: string | undefined;
   private writeError: Error | undefined;
   /** Milliseconds since the last progress. */
   private quiet = 0;
@@ -54,7 +64,7 @@ export class Http1Connection implements OriginConnection, ResponseReceiver, Uplo
     socket.on('data', (bytes: Buffer) => this.read(bytes, bytes.length));
     socket.on('drain', () => this.onDrain());
     socket.on('end', () => this.onEnd());
-    socket.on('error', (error) => this.breakOff(error, true));
+    socket.on('error', (error) => (this.isRefused ? this.onEnd() : this.breakOff(error, true)));
     socket.on('close', () => {
       this.breakOff({ code: 'ECONNRESET' }, true);
       owner.closed(this);
@@ -75,7 +85,8 @@ export class Http1Connection implements OriginConnection, ResponseReceiver, Uplo
     const { upload } = attempt;
     this.attempt = attempt;
     this.decoder = new ResponseDecoder(request.method, this.settings().limits.headSize, this);
-    this.isAnswered = false;
+    this.isAnswered = this.isRefused = false;
+    this.isLastUse = upload !== undefined && !this.isPinned && TAKES_NO_CONTENT.has(request.method);
     this.isSent = !upload;
     this.isChunked = upload !== undefined && !fields.has('content-length');
     this.quiet = 0;
@@ -107,7 +118,16 @@ export class Http1Connection implements OriginConnection, ResponseReceiver, Uplo
     // Whatever an idle connection says would be taken for the answer to the next request.
     if (!this.decoder) return this.close();
     if (this.isAnswered) this.quiet = 0;
-    this.advance((decoder) => decoder.read(bytes, 0, length));
+    this.advance((decoder) => {
+      const progress = decoder.read(bytes, 0, length);
+      if (
+        progress === 'done' &&
+        decoder.offset < length &&
+        /[^\s\0]/.test(bytes.toString('latin1', decoder.offset, length))
+      )
+        this.doubt = 'more follows its end';
+      return progress;
+    });
   }
 
   interim(head: ParsedResponse): void {
@@ -121,6 +141,17 @@ export class Http1Connection implements OriginConnection, ResponseReceiver, Uplo
         new ParseFailure('it is a 101 that was not asked for'),
       );
     }
+    const { attempt } = this;
+    // RFC 9110 §15.5.9: some origins say this as they close an idle connection, so it may not be meant for this request.
+    if (
+      head.status === 408 &&
+      this.isUsed &&
+      attempt &&
+      !attempt.upload &&
+      isIdempotent(attempt.outgoing.request.method)
+    )
+      return this.finish(false)?.failed({ code: 'ECONNRESET' }, 'stale');
+    this.isRefused = head.status >= 400 && attempt?.upload !== undefined;
     const hint = head.fields.get('keep-alive');
     const seconds = hint === undefined ? undefined : /\btimeout=(\d+)/i.exec(hint)?.[1];
     if (seconds !== undefined) this.idleTime = Math.min(IDLE_TIME, 1000 * Number(seconds) - 1000);
@@ -182,7 +213,7 @@ export class Http1Connection implements OriginConnection, ResponseReceiver, Uplo
     if (progress === 'done') {
       // An origin that answers early, with a 413 say, has not read the rest.
       const isClean = decoder.isReusable && this.isSent && !this.writeError && this.socket.writableLength === 0;
-      this.finish(isClean)?.done(decoder.trailers, decoder.doubt);
+      this.finish(isClean && !this.isLastUse)?.done(decoder.trailers, decoder.doubt ?? this.doubt);
     } else if (!this.attempt) {
       this.finish(false);
     } else if (progress !== 'more') {
@@ -196,6 +227,11 @@ export class Http1Connection implements OriginConnection, ResponseReceiver, Uplo
   }
 
   private onEnd(): void {
+    if (this.decoder && !this.isRefused && wasReset(this.socket)) {
+      if (!('encrypted' in this.socket)) return this.breakOff({ code: 'ECONNRESET' }, true);
+      // TLS may have been closed in good order before it, which Node does not tell.
+      this.doubt = 'its connection was reset';
+    }
     if (this.decoder) this.advance((decoder) => decoder.close());
     this.close();
   }
@@ -217,6 +253,16 @@ export class Http1Connection implements OriginConnection, ResponseReceiver, Uplo
     socket.unref();
     this.owner.released(this);
     return attempt;
+  }
+}
+
+/** libuv reports a reset that arrives together with the last bytes as an orderly end. One more read tells them apart. */
+function wasReset(socket: Socket): boolean {
+  try {
+    readSync(descriptorOf(socket), Buffer.alloc(1));
+    return false;
+  } catch (error) {
+    return codeOf(error) === 'ECONNRESET';
   }
 }
 

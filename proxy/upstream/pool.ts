@@ -46,8 +46,9 @@ export class Pool {
   ) {}
 
   acquire(pooled: PooledRequest): void {
-    const { target, client, pin } = pooled.outgoing.request;
-    const key = (pin?.id ?? client.reach.id) + target.origin.url;
+    const { request, parent } = pooled.outgoing;
+    const { target, client, pin } = request;
+    const key = (pin?.id ?? client.reach.id) + target.origin.url + (parent?.origin.url ?? '');
     let pool = this.origins.get(key);
     if (!pool)
       this.origins.set(key, (pool = new OriginPool(this.dialer, this.config, pin, this.supportOf(target.origin.url))));
@@ -206,7 +207,7 @@ class OriginPool implements MultiplexOwner {
     pooled.fail(error);
   }
 
-  private async open({ request, via }: Outgoing, offersHttp2: boolean): Promise<OriginConnection> {
+  private async open({ request, via, route }: Outgoing, offersHttp2: boolean): Promise<OriginConnection> {
     const { origin } = request.target;
     const settings = (): Settings => this.config().settings;
     const reads = origin.scheme === 'http' ? new SharedRead() : undefined;
@@ -216,6 +217,7 @@ class OriginPool implements MultiplexOwner {
       offersHttp2 ? 'multiplex' : 'request',
       via,
       reads,
+      route,
     );
     if (offersHttp2) this.support.hasHttp2 = link.protocol === 'h2';
     if (link.protocol === 'h2') {

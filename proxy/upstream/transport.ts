@@ -30,7 +30,8 @@ export class Transport implements Upstream {
       return queueMicrotask(() => sink.problem(offline(origin.url)));
     }
     this.requestsSent++;
-    const wire = outgoing(request, this.viaMark, origin.scheme === 'http' ? route.httpParentFor(origin) : undefined);
+    const parent = origin.scheme === 'http' ? route.httpParentFor(origin) : undefined;
+    const wire = outgoing(request, this.viaMark, route, parent);
     new OriginFetch(this.pool, wire, sink, this.clock).send();
   }
 
@@ -39,6 +40,11 @@ export class Transport implements Upstream {
     const fields = request.fields.plus('Connection', 'Upgrade').plus('Upgrade', protocol);
     this.requestsSent++;
     const parts = { dialer: this.dialer, clock: this.clock, settings: this.config().settings };
-    relayUpgrade(parts, outgoing({ ...request, fields }, this.viaMark, undefined), sink, onUpgrade);
+    relayUpgrade(
+      parts,
+      outgoing({ ...request, fields }, this.viaMark, this.config().route, undefined),
+      sink,
+      onUpgrade,
+    );
   }
 }

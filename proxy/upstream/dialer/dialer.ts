@@ -58,8 +58,15 @@ export class Dialer {
   }
 
   /** Rejects with a Problem. `via` is the Via field for a CONNECT to the parent; `onread` is for a direct plain link. */
-  async dial(origin: Origin, reach: Reach, purpose: Purpose, via: string, onread?: OnReadOpts): Promise<Link> {
-    const { settings, route } = this.config();
+  async dial(
+    origin: Origin,
+    reach: Reach,
+    purpose: Purpose,
+    via: string,
+    onread?: OnReadOpts,
+    route: Route = this.config().route,
+  ): Promise<Link> {
+    const { settings } = this.config();
     const name = hostAndPort(origin.host, origin.port);
     if (this.isClosed) throw closing();
     if (settings.cache.offline && !this.config().isLocal?.(origin)) throw offline(name);

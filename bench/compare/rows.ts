@@ -30,7 +30,13 @@ const EVERY_PEER = ['squid', 'trafficserver', 'nginx'];
 const SMALL_MEMORY = 16 * MiB;
 const PLAN_LENGTH = 100_000;
 
-const usual = { needs: 'forward', connections: 50, memorySize: 256 * MiB, diskSize: 8 * GiB, fields: REQUEST_FIELDS.curl } as const;
+const usual = {
+  needs: 'forward',
+  connections: 50,
+  memorySize: 256 * MiB,
+  diskSize: 8 * GiB,
+  fields: REQUEST_FIELDS.curl,
+} as const;
 
 const smallHits = [1, 10_000].flatMap((urls) =>
   (['curl', 'browser'] as const).map((client) => ({

@@ -65,7 +65,11 @@ export function adding(variant: Variant, limit: number, now: number): Edit {
   return (entry) => {
     const others = entry.variants.filter((other) => !variant.competesWith(other));
     if (entry.variants.some((other) => !others.includes(other) && other.outdates(variant, now))) return entry;
-    return { ...entry, variants: [variant, ...others].slice(0, limit) };
+    // Records for offline use make room first, and of those the ones that are not the whole resource.
+    const spare =
+      others.length >= limit &&
+      (others.findLast(({ method }) => method) ?? others.findLast(({ record }) => record.offlineOnly));
+    return { ...entry, variants: [variant, ...others.filter((other) => other !== spare)].slice(0, limit) };
   };
 }
 

@@ -2,7 +2,7 @@ import { BoundedMap } from '../collections/bounded-map';
 import { fingerprint, isSetCookie } from '../policy/sharing/credentials';
 import { Fields } from '../http/fields';
 import { initialAge } from '../policy/caching/freshness';
-import { answersConditions, headOnlySelector, isHeadOnly, isSetback, methodIn } from '../policy/caching/offline';
+import { answersConditions, isSetback, methodIn, recordSelector } from '../policy/caching/offline';
 import { type PolicyRequest, requestCredentials } from '../policy/caching/request';
 import { type Provenance, ResponseHead } from '../policy/caching/response';
 import { termsOf } from '../policy/caching/reuse';
@@ -115,11 +115,11 @@ export class Variant implements StoredResponse {
     if (response.fields.names.some(isSetCookie)) record.cookieOwner = identify(request);
     if (!isOfflineOnly) return new Variant(record);
     record.offlineOnly = true;
-    if (isHeadOnly(request, response)) record.selector = [...record.selector, ...headOnlySelector(request, response)];
+    record.selector = [...record.selector, ...recordSelector(request, response)];
     return new Variant(record);
   }
 
-  /** Set if it has no body and answers only this method: a HEAD, or a GET with the same conditions. */
+  /** Set if it is a record that answers only this method: a HEAD, or a GET with the same conditions or range. */
   get method(): string | undefined {
     return this.record.offlineOnly ? methodIn(this.record.selector) : undefined;
   }

@@ -5,7 +5,7 @@ import { FIELD_NAME, FIELD_VALUE, Fields, trimSpace } from '../../http/fields';
 import { parseOrigin } from '../../http/target';
 import { hasContent, type Provenance, ResponseHead } from '../../policy/caching/response';
 import { ByteReader } from './byte-reader';
-import type { Capture, Skipped } from './capture';
+import type { Capture, Mark, Skipped } from './capture';
 
 const redirectShape = z.object({
   redirect: z.string(),
@@ -60,6 +60,7 @@ export async function* readWarc(chunks: AsyncIterable<Buffer>, headLimit: number
             url,
             method: asked.method,
             requestFields: asked.fields,
+            marks: warc.tokens('ngcache-marks') as Mark[],
             ...(await readResponse(block, warc, asked.method, headLimit)),
           };
       }

@@ -1,6 +1,7 @@
 import { createHash, randomUUID } from 'node:crypto';
 import { version } from '../../config/version';
 import type { Variant } from '../variant';
+import type { Mark } from './capture';
 import { isSecret } from '../../policy/sharing/credentials';
 import { FIELD_NAME, Fields } from '../../http/fields';
 import { parseTarget } from '../../http/target';
@@ -14,7 +15,12 @@ export function infoRecord(now: number): WarcRecord {
 }
 
 /** A request with just the fields that select the variant, and then the response. */
-export function exchangeRecords(key: string, variant: Variant, body: AsyncIterable<Buffer>): WarcRecord[] {
+export function exchangeRecords(
+  key: string,
+  variant: Variant,
+  marks: readonly Mark[],
+  body: AsyncIterable<Buffer>,
+): WarcRecord[] {
   const { status, statusText, selector, receivedAt, provenance, body: stored, age } = variant.record;
   const { origin, path } = parseTarget(key);
   const selecting = selector.flatMap(([name, value]) =>
@@ -37,6 +43,7 @@ export function exchangeRecords(key: string, variant: Variant, body: AsyncIterab
     ...(provenance.redirect && {
       'Ngcache-Redirect': JSON.stringify({ redirect: provenance.redirect, source: provenance.source }),
     }),
+    ...(marks.length > 0 && { 'Ngcache-Marks': marks.join(', ') }),
     ...(sha256 && { 'WARC-Payload-Digest': `sha256:${sha256}` }),
   };
   return [

@@ -1,11 +1,13 @@
-import { answersConditions, isHeadOnly } from '../../policy/caching/offline';
+import { answersConditions, isHeadOnly, isSetback, offlineMatch } from '../../policy/caching/offline';
 import { isLasting } from '../../policy/caching/storability';
 import type { Decision, NotStoredReason } from '../../policy/decision';
-import { afterRefusal, isReplacedFor } from '../../policy/sharing/audience';
+import { afterRefusal, isOwner, isReplacedFor } from '../../policy/sharing/audience';
 import type { CacheRequest, CacheSettings, Reply } from '../contract';
 import type { Downloads } from '../downloads/downloads';
+import type { Edit } from '../entry';
 import type { Indexes } from '../indexes';
 import type { CacheLocks } from '../locks';
+import type { Store } from '../store/store';
 import { Variant } from '../variant';
 import { staleInPlaceOf } from './fail';
 import type { At, Next } from './next';
@@ -16,6 +18,7 @@ const ERRORS = new Set([500, 502, 503, 504]);
 const SMALL = 1024 * 1024;
 
 interface Parts {
+  readonly store: Store;
   readonly downloads: Downloads;
   readonly locks: CacheLocks;
   readonly indexes: Indexes;
@@ -46,7 +49,7 @@ function overtaken(request: CacheRequest, { answer: { response, lock } }: At<'re
 }
 
 function passOn(
-  { downloads, locks, indexes, settings }: Parts,
+  { store, downloads, locks, indexes, settings }: Parts,
   request: CacheRequest,
   reply: Reply,
   at: At<'receive'>,
@@ -55,6 +58,7 @@ function passOn(
   const { answer, miss } = at;
   const { response, lock } = answer;
   const { status } = response;
+  const replays = settings().record && !lock.isPurged && downloads.canRecord(request, response, notStored);
   answer.publication?.passed();
   indexes.passed(request, response);
   if (status === 401 || status === 403) {
@@ -66,17 +70,24 @@ function passOn(
     // The stored response has been replaced by one that may not be kept, and must not come back as a stale one.
     const isReplaced = status === 200 || status === 404 || status === 410;
     if (miss.stale && isReplaced && isReplacedFor(request, miss.stale)) downloads.remove(request.key, miss.stale);
+    if (settings().record && !replays && !isSetback(status)) store.edit(request.key, droppingRecordsOf(request));
   }
   const mayStillCome = notStored === 'purged' || notStored === 'superseded' || answersConditions(status);
   locks.release(lock, mayStillCome ? 'look-again' : 'unshareable');
   if (!reply.isOpen) return void answer.abort();
-  const replays = settings().record && !lock.isPurged && downloads.canRecord(request, response, notStored);
   reply.decide(replays ? { ...decisionOn(at, notStored), replays } : decisionOn(at, notStored));
   if (replays && !isHeadOnly(request, response)) return record(downloads, request, reply, at, notStored);
   if (replays) downloads.recordHead(request, response, lock.requestedAt);
   reply.start(answer);
   reply.head(response);
   answer.pipeTo(reply);
+}
+
+/** Drops what was recorded of the origin's earlier answers to this request. */
+function droppingRecordsOf(request: CacheRequest): Edit {
+  const isOutdated = ({ record, head }: Variant): boolean =>
+    record.offlineOnly === true && isOwner(request, record) && offlineMatch(request, record.selector, head) === 'exact';
+  return (entry) => ({ ...entry, variants: entry.variants.filter((variant) => !isOutdated(variant)) });
 }
 
 /** Passes the answer on as it is, and keeps a copy that is used only offline. */

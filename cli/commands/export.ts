@@ -7,12 +7,14 @@ import type { Variant } from '../../cache/variant';
 import { redactUrl } from '../../policy/sharing/redaction';
 import { messageOf } from '../../http/problem';
 import { formatSize } from '../../config/quantities';
-import { Ruling } from '../../policy/rules/ruling';
+import { originLifetime } from '../../policy/caching/freshness';
+import type { Ruling } from '../../policy/rules/ruling';
 import { isEveryones } from '../../policy/sharing/audience';
 import { parseTarget } from '../../http/target';
 import type { Engine } from '../../proxy/engine';
 import { withStore } from '../api';
 import { Tally } from '../archive-tally';
+import type { Mark } from '../../cache/archive/capture';
 import { exchangeRecords, infoRecord, type WarcRecord } from '../../cache/archive/warc-writer';
 import type { ConfigSources } from '../../config/sources';
 import { everyEntry } from '../../cache/store/every-entry';
@@ -63,7 +65,9 @@ async function write(
         const start = length;
         let skipped = reasonToLeaveOut(key, variant, config.rulebook.route('GET', parseTarget(key)).ruling);
         try {
-          for (const record of skipped ? [] : exchangeRecords(key, variant, readBody(cache.downloads, key, variant)))
+          for (const record of skipped
+            ? []
+            : exchangeRecords(key, variant, marksOf(variant), readBody(cache.downloads, key, variant)))
             await add(record);
         } catch (error) {
           if (!(error instanceof BodyLost)) throw error;
@@ -85,9 +89,22 @@ async function write(
 /** An archive cannot say whose a response is, so it gets only those that are everyone's. */
 function reasonToLeaveOut(key: string, variant: Variant, ruling: Ruling): string | undefined {
   if (!variant.isComplete) return 'partial';
-  if (redactUrl(key) !== key) return 'credentials';
+  // A servlet writes its session into the path of a redirect, after a semicolon.
+  const urls = [key, ...variant.head.fields.all('location').map((url) => url.replaceAll(';', '?'))];
+  if (urls.some((url) => redactUrl(url) !== url)) return 'credentials';
   if (!isEveryones(variant, ruling)) return variant.record.credentials ? 'credentials' : 'stored by an older release';
-  if (variant.record.expired) return 'marked stale';
-  const isPersonal = variant.record.cookieOwner !== undefined && variant.termsUnder(Ruling.none).lifetime.seconds === 0;
-  return isPersonal ? 'sets a cookie' : undefined;
+  // A page may be made for the session that it starts. A CDN sets its cookie on redirects and errors too.
+  return mayBePersonal(variant) && variant.head.status < 300 ? 'sets a cookie' : undefined;
+}
+
+function marksOf(variant: Variant): Mark[] {
+  const marks: Mark[] = variant.record.expired ? ['stale'] : [];
+  // Without its cookie, a response would get a guessed lifetime.
+  return variant.record.offlineOnly || mayBePersonal(variant) ? [...marks, 'offline-only'] : marks;
+}
+
+/** It set a cookie, and the origin gave it no lifetime. */
+function mayBePersonal({ record, head }: Variant): boolean {
+  const { seconds, source } = originLifetime(head);
+  return record.cookieOwner !== undefined && (seconds === 0 || source === 'heuristic');
 }

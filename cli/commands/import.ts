@@ -3,6 +3,7 @@ import { pipeline, type Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { createGunzip } from 'node:zlib';
 import { storeBody } from '../../cache/downloads/bodies';
+import type { Edit } from '../../cache/entry';
 import { Variant } from '../../cache/variant';
 import { isHeadOnly } from '../../policy/caching/offline';
 import { isCredential } from '../../policy/sharing/credentials';
@@ -79,7 +80,7 @@ async function take(engine: Engine, item: Capture | Skipped, isWarc: boolean, ta
 /** Applies the same rules as to a response from an origin, and returns why it was not stored. */
 async function store(
   engine: Engine,
-  { url, method, requestFields, response, body }: Capture,
+  { url, method, requestFields, response, marks = [], body }: Capture,
   isWarc: boolean,
 ): Promise<string | undefined> {
   const { cache, clock } = engine;
@@ -95,14 +96,22 @@ async function store(
   // What has no lifetime is still of use offline. A HAR does not get this benefit: browsers strip the cookies from it.
   const refusal = cache.downloads.refusalToStore(request, head);
   if (refusal && !(isWarc && cache.downloads.canRecord(request, head, refusal))) return refusal;
-  const isOfflineOnly = refusal !== undefined && refusal !== 'no-lifetime';
+  const isOfflineOnly = marks.includes('offline-only') || (refusal !== undefined && refusal !== 'no-lifetime');
   const variant = Variant.from(request, head, head.receivedAt, '', isOfflineOnly);
   const entry = cache.store.peek(request.key) ?? (await cache.store.load(request.key));
   const known = entry?.variants.find((other) => variant.competesWith(other));
   if (known?.isComplete && (known.record.receivedAt >= head.receivedAt || head.status === 206)) return 'already stored';
   if (isOfflineOnly && isHeadOnly(request, head))
     return void cache.downloads.recordHead(request, head, head.receivedAt);
-  return storeBody(cache.downloads, request, head, body, isOfflineOnly);
+  const dropped = await storeBody(cache.downloads, request, head, body, isOfflineOnly);
+  if (!dropped && marks.includes('stale')) cache.store.edit(request.key, markingStale(variant));
+  return dropped;
+}
+
+function markingStale(imported: Variant): Edit {
+  const mark = (variant: Variant): Variant =>
+    imported.competesWith(variant) ? new Variant({ ...variant.record, expired: true }, variant.bytes) : variant;
+  return (entry) => ({ ...entry, variants: entry.variants.map(mark) });
 }
 
 function harIn(bytes: Buffer, path: string): Iterable<Capture | Skipped> {

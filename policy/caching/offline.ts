@@ -24,6 +24,7 @@ const METHOD = ':method';
 export function mayRecord(request: PolicyRequest, response: ResponseHead, reason: NotStoredReason): boolean {
   const { status, control } = response;
   const { bypass, deny } = request.ruling.treatmentOf(response);
+  if (request.method !== 'GET' && request.method !== 'HEAD') return false;
   if (!OF_NO_USE.has(reason) || (bypass ?? deny) || status === 407 || status === 511) return false;
   if (control.noStore || control.isPrivate === true || request.head.control.noStore) return false;
   if (isHeadOnly(request, response)) return true;
@@ -42,9 +43,11 @@ export function answersConditions(status: number): boolean {
   return status === 304 || status === 412 || status === 416;
 }
 
-/** What such an answer depends on, beside its Vary. */
-export function headOnlySelector(request: PolicyRequest, response: ResponseHead): Selector {
-  return [[METHOD, request.method], ...selectorFor(answersConditions(response.status) ? CONDITIONS : [], request.head)];
+/** What a record depends on beside its Vary. One that is not the whole resource answers only the same question. */
+export function recordSelector(request: PolicyRequest, { status }: ResponseHead): Selector {
+  const isConditional = answersConditions(status) || status === 206;
+  if (request.method !== 'HEAD' && !isConditional) return [];
+  return [[METHOD, request.method], ...selectorFor(isConditional ? CONDITIONS : [], request.head)];
 }
 
 /** The method, if the selector is that of an answer which holds for one method alone. */

@@ -6,6 +6,9 @@ const SECRET =
 const ORDINARY =
   /author(?!i[sz])|authentic(?!at)|tokeni[sz]|secretar|(?:ob|pos)session|(?:de|as|\bre|con|\ben|\bco|call)sign(?!at)|\b(?:mon|don|tur|turn|hoc|joc|lac|mic|hot|whis)key/g;
 
+/** conda puts its token in the path, before the channel and the platform's folder. */
+const CONDA_TOKEN = /\/t\/[\w-]+(?=(?:\/[^/?]+){1,6}\/(?:noarch|(?:linux|osx|win|freebsd|zos|emscripten|wasi)-\w+)\/)/;
+
 /** Whether a query parameter looks like it grants access, judged by the words of its name. */
 export function isSecretParameter(name: string): boolean {
   const words = name
@@ -15,8 +18,9 @@ export function isSecretParameter(name: string): boolean {
   return SECRET.test(words.replace(ORDINARY, ' '));
 }
 
-/** A URL fit for a log or a screen: the values of parameters that look like secrets are hidden. */
+/** A URL fit for a log or a screen: conda's token and the values of parameters that look like secrets are hidden. */
 export function redactUrl(url: string): string {
+  if (url.includes('/t/')) url = url.replace(CONDA_TOKEN, '/t/[hidden]');
   if (!url.includes('?')) return url;
   return url.replace(/(?<=[?&])([^=&?]*)=[^&]*/g, (pair, name: string) =>
     isSecretParameter(name) ? `${name}=[hidden]` : pair,

@@ -35,6 +35,48 @@ describe('with cache.record', () => {
     for (const method of ['GET', 'HEAD']) expect((await client.send(method, '/')).status).toBe(504);
   });
 
+  test('a record does not come back once an answer that may not be kept has replaced it', async () => {
+    const { origin, client, proxy } = await scene(RECORDING);
+    origin.replies({}, 'one');
+    for (const path of ['/replaced', '/kept']) await client.get(path);
+    await proxy.restart();
+    origin.replies({ 'cache-control': 'no-store' }, 'two');
+    await client.get('/replaced');
+    await client.get('/kept', { authorization: 'ann' });
+    await proxy.restart(OFFLINE);
+    expect((await client.get('/replaced')).status).toBe(504);
+    expect(await client.get('/kept')).toHaveBody('one');
+  });
+
+  test('a range does not take the place of the recorded file', async () => {
+    const { origin, client, proxy } = await scene(RECORDING);
+    origin.serves(content(1000), { etag: null, fields: { 'cache-control': 'no-cache' } });
+    await client.get('/');
+    expect((await client.get('/', { range: 'bytes=0-9' })).status).toBe(206);
+    await proxy.restart(OFFLINE);
+    expect(await client.get('/')).toHaveBody(content(1000));
+  });
+
+  test('each recorded range replays', async () => {
+    const { origin, client, proxy } = await scene(RECORDING);
+    origin.serves(content(1000), { etag: null, fields: { 'cache-control': 'no-cache' } });
+    const starts = [0, 500];
+    const get = (start) => client.get('/', { range: `bytes=${start}-${start + 9}` });
+    for (const start of starts) await get(start);
+    await proxy.restart(OFFLINE);
+    for (const start of starts) expect(await get(start)).toHaveBody(content(1000).subarray(start, start + 10));
+    expect((await client.get('/')).status).toBe(504);
+  });
+
+  test('records of many logins do not push the file out', async () => {
+    const { origin, client, proxy } = await scene(RECORDING);
+    origin.replies(FRESH, 'x');
+    await client.get('/');
+    for (let i = 0; i < 40; i++) await client.send('HEAD', '/', { 'x-id': `id ${i}`, 'cache-control': 'no-cache' });
+    await proxy.restart(OFFLINE);
+    expect((await client.get('/')).status).toBe(200);
+  });
+
   test('a large body of unknown length replays, also in ranges', async () => {
     const { origin, client, proxy } = await scene(RECORDING);
     origin.serves(content(MiB), { etag: null, chunked: true, fields: { 'cache-control': 'no-cache' } });

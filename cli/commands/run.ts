@@ -1,6 +1,5 @@
-import { mkdtemp, rm } from 'node:fs/promises';
-import { constants, tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { rm } from 'node:fs/promises';
+import { constants } from 'node:os';
 import { type ConfigSources, loadSettings } from '../../config/sources';
 import { codeOf } from '../../http/problem';
 import { startInstance } from '../../server/instance';
@@ -8,7 +7,7 @@ import { createLogger } from '../../server/logger';
 import { UNTUNED_ENVIRONMENT } from '../../server/tuning';
 import { warn } from '../output';
 import { type Ending, PASSED_ON, runToEnd } from '../run/command';
-import { commandFor } from '../run/environment';
+import { commandFor, makeDirectory } from '../run/environment';
 import { planFor } from '../run/plan';
 import { privateSettings } from '../run/settings';
 import { Summary } from '../run/summary';
@@ -27,7 +26,7 @@ export async function run(sources: ConfigSources, command: string, args: string[
   let directory: string | undefined;
   let ending: Ending;
   try {
-    directory = await mkdtemp(join(tmpdir(), 'ngcache-run-'));
+    directory = await makeDirectory();
     const roots = [(await engine.config.interception.authority()).certificate, ...engine.config.route.roots];
     const { program, environment } = commandFor(user, setups, { url, roots, directory });
     ending = await runToEnd(program, args, environment);

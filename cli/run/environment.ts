@@ -1,6 +1,8 @@
 import { X509Certificate } from 'node:crypto';
 import { mkdirSync, writeFileSync, chmodSync } from 'node:fs';
-import { delimiter, dirname, join } from 'node:path';
+import { mkdtemp } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { delimiter, dirname, join, resolve } from 'node:path';
 import { certificatesIn, systemRoots } from '../../proxy/upstream/dialer/roots';
 import { type Environment, type PrivateProxy, type Setup, shellWord } from './tool';
 import { isProgram, type User } from './user';
@@ -11,6 +13,13 @@ export async function rootsOf(setups: readonly Setup[]): Promise<string[]> {
   const own = new Set([...new Set(setups.flatMap(({ roots = [] }) => roots))].flatMap(certificatesIn));
   // One damaged certificate would make most tools refuse the whole bundle.
   return [...system, ...[...own].filter((pem) => !system.has(pem) && isCertificate(pem))];
+}
+
+/** For the command's files. Its path goes into option lists and formats that have no quoting, so it had best be plain. */
+export function makeDirectory(parent: string = tmpdir()): Promise<string> {
+  const makeIn = (place: string): Promise<string> => mkdtemp(resolve(place, 'ngcache-run-'));
+  const isUsable = process.platform === 'win32' || /^[\w./-]+$/.test(resolve(parent));
+  return isUsable ? makeIn(parent) : makeIn('/tmp').catch(() => makeIn(parent));
 }
 
 /** What to start, and its environment. The files that they name are written to `directory`. */

@@ -1,6 +1,8 @@
-import { accessSync, constants, existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
+import { accessSync, constants, existsSync, lstatSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { basename, delimiter, dirname, join, resolve } from 'node:path';
+
+const STICKY_AND_OPEN = 0o1002;
 
 /** The command, and the variables and files that it would have found. What cannot be read counts as empty. */
 export class User {
@@ -67,7 +69,7 @@ export class User {
   upwards(name: string): string[] {
     const paths = [];
     for (let at = this.directory; ; at = dirname(at)) {
-      paths.push(join(at, name));
+      if (!mayBePlanted(at, name)) paths.push(join(at, name));
       if (at === dirname(at)) return paths;
     }
   }
@@ -90,6 +92,17 @@ export function isProgram(path: string): boolean {
     return true;
   } catch {
     return false;
+  }
+}
+
+/** Anyone can put a file in a directory like /tmp, and so would choose the proxy and the roots of whoever works below. */
+function mayBePlanted(directory: string, name: string): boolean {
+  const self = process.getuid?.();
+  try {
+    if (self === undefined || (statSync(directory).mode & STICKY_AND_OPEN) !== STICKY_AND_OPEN) return false;
+    return ![0, self].includes(lstatSync(join(directory, name.split('/')[0]!)).uid);
+  } catch {
+    return true;
   }
 }
 

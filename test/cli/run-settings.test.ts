@@ -1,6 +1,6 @@
-import { readFileSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
-import { commandFor } from '../../cli/run/environment';
+import { chmodSync, chownSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join, relative } from 'node:path';
+import { commandFor, makeDirectory } from '../../cli/run/environment';
 import { planFor } from '../../cli/run/plan';
 import { rootsInStore, trustStoreOf } from '../../cli/run/java/trust-store';
 import { User } from '../../cli/run/user';
@@ -100,6 +100,42 @@ test('a damaged certificate, or a path that leads nowhere, is left out', async (
   writeFileSync(join(home, 'bad.pem'), '-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n');
   const { inherited } = await planned({ PIP_CERT: 'bad.pem', DENO_CERT: '/dev/stdin', SSL_CERT_DIR: 'none' }, { home });
   expect(inherited.roots).toEqual((await planned({})).inherited.roots);
+});
+
+test("the command's files get a plain, absolute path whatever TMPDIR is", async () => {
+  const plain = temporaryDirectory();
+  const parents = [relative('.', plain), ...['a "b', 'a\nb', 'a:${b},c'].map((name) => join(plain, name))];
+  for (const parent of parents) {
+    mkdirSync(parent, { recursive: true });
+    const directory = await makeDirectory(parent);
+    rmSync(directory, { recursive: true });
+    expect(directory).toMatch(/^\/[\w./-]+$/);
+  }
+});
+
+test("another user's file in a directory like /tmp names no proxy", async () => {
+  const shared = temporaryDirectory();
+  const home = join(shared, 'project');
+  mkdirSync(home);
+  chmodSync(shared, 0o1777);
+  writeFileSync(join(shared, '.npmrc'), 'proxy=http://other.test');
+  expect((await planned({}, { home })).parent).toBe('http://other.test');
+  // Only root can give a file away.
+  if (process.getuid() === 0) chownSync(join(shared, '.npmrc'), 1234, 1234);
+  else jest.spyOn(process, 'getuid').mockReturnValue(process.getuid() + 1);
+  const { parent } = await planned({}, { home }).finally(() => jest.restoreAllMocks());
+  expect(parent).toBeUndefined();
+});
+
+test("a dnf wrapper, which everyone can read, does not hold the password of dnf's proxy", async () => {
+  const home = temporaryDirectory();
+  writeFileSync(join(home, 'dnf'), '', { mode: 0o755 });
+  const user = new User({ HOME: home, PATH: home }, ['dnf'], home);
+  const conf = '[main]\nproxy=socks4://proxy.test\nproxy_username=ann\nproxy_password=hunter2';
+  user.text = (path) => (path === '/etc/dnf/dnf.conf' ? conf : '');
+  const directory = temporaryDirectory();
+  commandFor(user, (await planFor(user, ONLINE)).setups, { url: PROXY, roots: [], directory });
+  expect(readFileSync(join(directory, 'bin/dnf'), 'utf8')).not.toContain('hunter2');
 });
 
 test('Go gets a note on macOS and Windows alone', async () => {

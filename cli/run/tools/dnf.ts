@@ -1,4 +1,5 @@
 import { entriesIn, valuesIn } from '../config-file';
+import { canBeParent } from '../parents';
 import { ownProxies, shellWord, type Tool } from '../tool';
 
 const PROGRAMS = ['dnf', 'dnf5', 'microdnf', 'yum'];
@@ -20,7 +21,7 @@ export const dnf: Tool = {
         const options = [
           `sslcacert=${bundle}`,
           ...roots.filter(({ section }) => section !== 'main').map(({ section }) => `${section}.sslcacert=${bundle}`),
-          ...(proxy === undefined ? [] : [`proxy=${url}`]),
+          ...(proxy === undefined || !canBeParent(url) ? [] : [`proxy=${url}`]),
         ];
         const flags = options.map((option) => shellWord(`--setopt=${option}`)).join(' ');
         for (const program of PROGRAMS) wrap(program, `exec "$program" ${flags} "$@"`);

@@ -1,4 +1,4 @@
-import { closeSync, existsSync, openSync, readSync } from 'node:fs';
+import { closeSync, existsSync, fstatSync, openSync, readSync } from 'node:fs';
 import { PAGE_SIZE } from '../sqlite/database';
 
 // https://www.sqlite.org/fileformat.html, section 4.1
@@ -28,6 +28,12 @@ export class Pages {
 
   get hasLog(): boolean {
     return this.logged.size > 0;
+  }
+
+  /** The numbers of the pages in the log, or of those in the file. */
+  numbers(inLog: boolean): Iterable<number> {
+    const length = inLog ? 0 : Math.floor(fstatSync(this.file).size / PAGE_SIZE);
+    return inLog ? this.logged.keys() : Uint32Array.from({ length }, (_, index) => index + 1);
   }
 
   /** Throws a RangeError if there is no such page. */

@@ -11,7 +11,7 @@ import { KEYV_VIEW } from '../sqlite/records';
 import { writeEntries } from '../write-entries';
 import { parseRecord } from './check';
 import { Pages } from './pages';
-import { type Row, rowsOf } from './rows';
+import { everyRow, type Row, rowsOf } from './rows';
 
 const ROWS_PER_STEP = 2000;
 
@@ -29,8 +29,7 @@ export async function rebuild(root: string, target: string, progress: (rows: num
   const sql = new Connection(target);
   let pages: Pages | undefined;
   let done = 0;
-  const take = async (table: string, use: (row: Row) => void): Promise<void> => {
-    const rows = rowsOf((pages ??= new Pages(databasePath(root))), table);
+  const take = async (rows: Iterator<Row, void>, use: (row: Row) => void): Promise<void> => {
     for (let hasMore = true; hasMore; progress(done)) {
       hasMore = await sql.transaction(() => {
         for (let count = 0; count < ROWS_PER_STEP; count++, done++) {
@@ -48,10 +47,12 @@ export async function rebuild(root: string, target: string, progress: (rows: num
     sql.exec(`PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF; ${KEYV_VIEW}`);
     sql.all('ATTACH ? AS scratch', [`${target}.scratch`]);
     sql.exec(SCRATCH);
-    await take('records', (row) => takeRecord(sql, row));
-    await take('blobs', (row) => takeBlob(sql, row));
+    pages = new Pages(databasePath(root));
+    await take(rowsOf(pages, 'records'), (row) => takeRecord(sql, row));
+    // Wherever a body lies, its record's checksum vouches for it. A record is only trusted where its table leads.
+    await take(everyRow(pages), (row) => takeBlob(sql, row));
     await writeFound(sql, bodiesPath(root), (rows) => progress((done += rows)));
-    await take('entries', (row) => takeHits(sql, row));
+    await take(rowsOf(pages, 'entries'), (row) => takeHits(sql, row));
     // This last write waits until the whole file is on the disk.
     sql.exec('DETACH scratch; PRAGMA synchronous = FULL; PRAGMA main.journal_mode = WAL');
     return sql.all<{ entries: number }>('SELECT entries FROM totals')[0]!.entries;

@@ -32,6 +32,14 @@ export function* rowsOf(pages: Pages, table: string): Generator<Row> {
   }
 }
 
+/** The rows on all pages, whether or not a table leads there. Deleted ones are among them. */
+export function* everyRow(pages: Pages): Generator<Row> {
+  for (const withLog of [true, false]) {
+    const read: Read = (number) => pages.read(number, withLog);
+    for (const number of pages.numbers(withLog)) yield* rowsOn(read, read(number), 0);
+  }
+}
+
 function* walk(read: Read, root: number): Generator<Row> {
   const seen = new Set<number>();
   const waiting = [root];
@@ -42,12 +50,15 @@ function* walk(read: Read, root: number): Generator<Row> {
     if (page?.[start] === INTERIOR) {
       const children = cellsOf(page, start, 12).map((cell) => page.readUInt32BE(cell));
       waiting.push(page.readUInt32BE(start + 8), ...children.reverse());
-    } else if (page?.[start] === LEAF) {
-      for (const cell of cellsOf(page, start, 8)) {
-        const row = readable(() => rowAt(read, page, cell));
-        if (row) yield row;
-      }
-    }
+    } else if (page) yield* rowsOn(read, page, start);
+  }
+}
+
+function* rowsOn(read: Read, page: Buffer, start: number): Generator<Row> {
+  if (page[start] !== LEAF) return;
+  for (const cell of cellsOf(page, start, 8)) {
+    const row = readable(() => rowAt(read, page, cell));
+    if (row) yield row;
   }
 }
 

@@ -37,7 +37,14 @@ async function fullDisk(sizeOf) {
   const script = `mount -t tmpfs -o size=8m none ${dir} && echo mounted && exec sleep 600`;
   const holder = launch('unshare', ['--map-root-user', '--mount', 'sh', '-c', script]);
   await eventually(() => expect(holder.stdout).toContain('mounted'));
-  const wrapper = ['nsenter', `--target=${holder.child.pid}`, '--user', '--mount', '--preserve-credentials', `--wd=${directory}`];
+  const wrapper = [
+    'nsenter',
+    `--target=${holder.child.pid}`,
+    '--user',
+    '--mount',
+    '--preserve-credentials',
+    `--wd=${directory}`,
+  ];
   const seen = `/proc/${holder.child.pid}/root${dir}`;
   const start = () => serve(origin, { cache: { dir, memorySize: 0 }, log: { access: false } }, { wrapper, directory });
   const proxy = await start();
@@ -57,7 +64,8 @@ async function fullDisk(sizeOf) {
   };
 }
 
-const resumes = ({ client }) => eventually(async () => expect((await client.get('/new/1')).cacheStatus).toContain('hit'));
+const resumes = ({ client }) =>
+  eventually(async () => expect((await client.get('/new/1')).cacheStatus).toContain('hit'));
 
 describe.each([
   ['small bodies', () => 12 * KiB],

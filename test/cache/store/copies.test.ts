@@ -121,7 +121,9 @@ test("a record that has been given another's body is dropped, although SQLite fi
   writeFileSync(join(dir, 'index.sqlite-wal'), '');
   change(dir, (bytes) => {
     const text = bytes.toString('latin1');
-    const [own, ...others] = OLD.slice(20, 26).map((path) => new RegExp(`${path}\\{.*?("body":\\{.*?\\})`).exec(text)[1]);
+    const [own, ...others] = OLD.slice(20, 26).map(
+      (path) => new RegExp(`${path}\\{.*?("body":\\{.*?\\})`).exec(text)[1],
+    );
     // The length of a checksum in digits varies.
     const other = others.find(({ length }) => length === own.length);
     return Buffer.from(text.replaceAll(own, other), 'latin1');

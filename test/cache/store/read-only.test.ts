@@ -73,29 +73,32 @@ test.each([
   expect(stateOf(dir)).toEqual(before);
 });
 
-test.each([0, '8MiB'])('a 304 and a PUT count in the process, and a purge is refused, with memory of %s', async (memorySize) => {
-  const [stale, partial] = [`${SMALL}/stale`, `${LARGE}/partial`];
-  const { origin, dir, reader } = await filled({
-    fill: (client) => Promise.all([client.get(stale), client.get(partial, { range: 'bytes=0-399999' })]),
-  });
-  lock(dir);
-  const proxy = await reader({ cache: { memorySize } });
-  expect((await proxy.client.get(stale)).cacheStatus).toContain('fwd-status=304');
-  await proxy.client.send('PUT', SMALL);
-  for (let round = 0; round < 2; round++) {
-    await expectHits(proxy, [stale]);
-    expect((await proxy.client.get(SMALL)).cacheStatus).toContain('fwd=uri-miss');
-    expect(await proxy.client.get(partial)).toHaveBody(bodyOf(partial));
-    expect(origin.lastRequest.headers.range).toMatch(/^bytes=400000-/);
-    await proxy.admin.stats();
-  }
-  expect(await proxy.admin.call('DELETE', '/api/entries', { all: true })).toMatchObject({
-    status: 409,
-    json: { error: expect.stringContaining('is read-only') },
-  });
-  await expectHits(proxy, [LARGE]);
-  expect(await proxy.admin.get('/healthz')).toMatchObject({ status: 'ok' });
-});
+test.each([0, '8MiB'])(
+  'a 304 and a PUT count in the process, and a purge is refused, with memory of %s',
+  async (memorySize) => {
+    const [stale, partial] = [`${SMALL}/stale`, `${LARGE}/partial`];
+    const { origin, dir, reader } = await filled({
+      fill: (client) => Promise.all([client.get(stale), client.get(partial, { range: 'bytes=0-399999' })]),
+    });
+    lock(dir);
+    const proxy = await reader({ cache: { memorySize } });
+    expect((await proxy.client.get(stale)).cacheStatus).toContain('fwd-status=304');
+    await proxy.client.send('PUT', SMALL);
+    for (let round = 0; round < 2; round++) {
+      await expectHits(proxy, [stale]);
+      expect((await proxy.client.get(SMALL)).cacheStatus).toContain('fwd=uri-miss');
+      expect(await proxy.client.get(partial)).toHaveBody(bodyOf(partial));
+      expect(origin.lastRequest.headers.range).toMatch(/^bytes=400000-/);
+      await proxy.admin.stats();
+    }
+    expect(await proxy.admin.call('DELETE', '/api/entries', { all: true })).toMatchObject({
+      status: 409,
+      json: { error: expect.stringContaining('is read-only') },
+    });
+    await expectHits(proxy, [LARGE]);
+    expect(await proxy.admin.get('/healthz')).toMatchObject({ status: 'ok' });
+  },
+);
 
 test('every worker serves from it, and forgets what a PUT invalidated', async () => {
   const { dir, reader } = await filled();

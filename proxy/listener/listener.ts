@@ -102,9 +102,10 @@ export class Listener implements ConnectionHost {
     socket.once('secure', () => {
       clearTimeout(timer);
       // A tls.Server would clear this too; HTTP/2 waits until it is.
-      Object.assign(socket.off('end', onEnd), { secureConnecting: false });
+      Object.assign(socket, { secureConnecting: false });
       if (this.isDraining) return onEnd();
-      if (socket.alpnProtocol !== 'h2') return void this.serve(socket, peer);
+      // Only HTTP/1 can be served half closed. node:http2 would keep the connection until it times out.
+      if (socket.alpnProtocol !== 'h2') return void this.serve(socket.off('end', onEnd), peer);
       const session = serveHttp2(this, socket, peer);
       socket.once('close', () => peer.pinning && (peer.pinning.isReleased = true));
       this.sessions.add(session.once('close', () => this.sessions.delete(session)));

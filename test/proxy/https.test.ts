@@ -5,6 +5,7 @@ import http from 'node:http';
 import http2 from 'node:http2';
 import net from 'node:net';
 import { join } from 'node:path';
+import { Duplex } from 'node:stream';
 import { buffer, text } from 'node:stream/consumers';
 import tls from 'node:tls';
 import { WebSocket, WebSocketServer } from 'ws';
@@ -273,4 +274,23 @@ describe('HTTP/2', () => {
     }
     expect(await sentAway).toBe(http2.constants.NGHTTP2_ENHANCE_YOUR_CALM);
   });
+});
+
+test('an HTTP/2 client that closes without a GOAWAY has left, and its upload is cut', async () => {
+  const { origin, secure, admin } = await httpsScene();
+  origin.handles((request) => request.on('error', () => {}).resume());
+  const socket = await secure({ protocol: 'h2' });
+  // Through a stream of our own, since node:http2 lets nobody else close its socket.
+  const between = new Duplex({ read() {}, write: (bytes, _, done) => socket.write(bytes, () => done()) });
+  socket.on('data', (bytes) => between.push(bytes));
+  const client = http2.connect(origin.url, { createConnection: () => between }).on('error', () => {});
+  afterTest(() => client.destroy());
+  client
+    .request({ ':method': 'POST', ':path': '/' })
+    .on('error', () => {})
+    .write('part');
+  await eventually(() => expect(origin.requests).toHaveLength(1));
+  socket.end();
+  await eventually(async () => expect((await admin.stats()).connections).toBe(0));
+  await eventually(() => expect(origin.lastRequest).toMatchObject({ destroyed: true, complete: false }));
 });

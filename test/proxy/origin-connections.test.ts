@@ -11,7 +11,10 @@ test('a reset that arrives with the last bytes cuts a body that has no length', 
   const { client, admin } = await scene({}, { origin });
   const response = await client.open('/');
   await response.receive(4);
-  for (const socket of origin.sockets) (socket.write('more'), socket.resetAndDestroy());
+  for (const socket of origin.sockets) {
+    socket.write('more');
+    socket.resetAndDestroy();
+  }
   await expect(response.finish()).rejects.toThrow('cut');
   expect(await admin.urls()).toEqual([]);
 });

@@ -72,6 +72,12 @@ async function sendFromDisk(
     !tries || tries.unusable
       ? fetchWhole(unusable)
       : { phase: isOffline ? 'replay' : 'look-up', tries: { ...tries, unusable } };
+  if (!tries && !variant.isComplete && !downloads.find(request.key, variant)) {
+    // Its download may have ended while the origin was asked about it.
+    const entry = store.peek(request.key) ?? (await store.load(request.key));
+    const whole = entry?.variants.find((other) => other.isComplete && other.record.lineage === variant.record.lineage);
+    if (whole) return { ...at, variant: variant.withBody(whole.record.body, whole.head.contentLength, whole.bytes) };
+  }
   let held;
   try {
     const loading = head.status === 206 ? undefined : promotion.read(request.key, variant);

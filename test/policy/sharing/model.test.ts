@@ -22,7 +22,8 @@ const get = (user) => ({ together: [{ do: 'get', user, manner: 'read' }], faults
 
 /** A proxy that stores nothing, or refuses everything, would satisfy the oracle. */
 function expectSharing({ hits, ranges, refusals, sharedByMembers }) {
-  expect(Math.min(hits, ranges, refusals, sharedByMembers)).toBeGreaterThan(0);
+  const counts = Object.entries({ hits, ranges, refusals, sharedByMembers });
+  expect(counts.filter(([, count]) => count === 0)).toEqual([]);
 }
 
 test(

@@ -314,7 +314,7 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
     // A reader of several ranges comes back for the next.
     if ([...this.readers.values()].some(({ request }) => request.head.fields.get('range')?.includes(','))) return;
     body.clear();
-    this.parts.store.releaseBody(body, this.recorder.isStored);
+    this.parts.store.releaseBody(this.key, body, this.recorder.isStored);
   }
 
   private seal(): void {

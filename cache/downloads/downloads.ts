@@ -154,7 +154,7 @@ export class Downloads {
     if (siblings.length === 1) this.byKey.delete(key);
     else siblings.splice(siblings.indexOf(download), 1);
     if (!body.isOnDisk) return;
-    if (hasDownloaded) this.parts.store.releaseBody(body, recorder.isStored);
+    if (hasDownloaded) this.parts.store.releaseBody(key, body, recorder.isStored);
     else void body.close();
   };
 

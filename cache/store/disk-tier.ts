@@ -83,15 +83,19 @@ export class DiskTier {
    * Writes a batch. It is taken only after the purges of other processes have been applied under the write lock, so
    * that it cannot bring back what they removed.
    */
-  commit(take: () => Pick<Batch, 'edits' | 'purged'>): Promise<{ rewrites: readonly Rewrite[] }> {
+  commit(
+    take: () => Pick<Batch, 'edits' | 'purged'>,
+    committed?: () => void,
+  ): Promise<{ rewrites: readonly Rewrite[] }> {
     return this.freeingFiles(async (sql) => {
       this.feed.catchUp(sql);
       const { edits, purged } = take();
       const written = await writeEntries(sql, edits);
-      const rewritten = written.rewrites.filter(({ before }) => before).map(({ key }) => key);
+      // Another process may hold in memory what has been evicted.
+      const rewritten = written.rewrites.filter(({ before, after }) => before || !after).map(({ key }) => key);
       this.feed.publish(sql, { rewritten, purged });
       return written;
-    });
+    }, committed);
   }
 
   /** Edits every entry that the filter matches, in short transactions so that other writes get their turn. */
@@ -192,6 +196,7 @@ export class DiskTier {
 
   private async freeingFiles<Result extends { freedFiles: readonly FreedFile[] }>(
     task: (sql: Connection) => Promise<Result>,
+    committed?: () => void,
   ): Promise<Result> {
     const whenDeleted: (() => Promise<void>)[] = [];
     try {
@@ -200,6 +205,7 @@ export class DiskTier {
         whenDeleted.push(this.listener.deleting(done.freedFiles.reduce((sum, { size }) => sum + size, 0)));
         return done;
       });
+      committed?.();
       // A file that cannot be deleted now is an orphan, which the next sweep finds.
       await Promise.allSettled(result.freedFiles.map(({ id }) => BodyFile.remove(this.bodies, id)));
       return result;

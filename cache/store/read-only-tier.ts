@@ -31,7 +31,10 @@ export class ReadOnlyTier extends DiskTier {
     return { listed: shown, next };
   }
 
-  override commit(take: () => Pick<Batch, 'edits' | 'purged'>): Promise<{ rewrites: readonly Rewrite[] }> {
+  override commit(
+    take: () => Pick<Batch, 'edits' | 'purged'>,
+    committed?: () => void,
+  ): Promise<{ rewrites: readonly Rewrite[] }> {
     return this.database.sql.step(async (sql) => {
       const { edits } = take();
       const keys = [...edits.keys()];
@@ -40,6 +43,7 @@ export class ReadOnlyTier extends DiskTier {
         if (stored) this.overlay.note(stored, edits.get(key)!(before ?? emptyEntry(key)));
         return { key, before, after: this.overlay.over(stored) };
       });
+      committed?.();
       return { rewrites };
     });
   }

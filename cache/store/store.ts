@@ -222,10 +222,15 @@ export class Store {
   }
 
   /** Closes a body that this process wrote to, and deletes its file if no entry has come to refer to it. */
-  releaseBody(body: Body, wasStored: boolean): void {
+  releaseBody(key: string, body: Body, wasStored: boolean): void {
     const settle = async (): Promise<void> => {
       if (!wasStored) return BodyFile.remove(this.bodies, body.id);
-      await this.write();
+      try {
+        await this.write();
+      } catch {
+        // The failure has dropped its entry, unless that is still waiting to be written.
+        if ((await this.load(key))?.variants.some(({ record }) => record.body.id === body.id)) return;
+      }
       await this.disk.use((tier) => tier.removeUnlisted([body.id]));
     };
     this.inBackground(body.close(settle));
@@ -308,26 +313,32 @@ export class Store {
   }
 
   private async commit(): Promise<void> {
-    let hasMore = !this.queue.isEmpty;
-    while (hasMore) {
-      hasMore = await this.commitBatch();
+    if (this.queue.isEmpty) return;
+    // What is queued meanwhile has a write of its own. Under load, the queue is never empty.
+    let left = this.queue.size;
+    do {
+      left -= await this.commitBatch();
       await this.maintenance.keepWithinLimit();
-    }
+    } while (left > 0 && !this.queue.isEmpty);
   }
 
-  private async commitBatch(): Promise<boolean> {
+  /** Returns the number of keys written. */
+  private async commitBatch(): Promise<number> {
     try {
       const { rewrites } = await this.disk.use((tier) =>
-        tier.commit(() => {
-          // A commit that meets a lock is tried again.
-          this.beingWritten?.restore();
-          return (this.beingWritten = this.queue.take(this.batchSize));
-        }),
+        tier.commit(
+          () => {
+            // A commit that meets a lock is tried again.
+            this.beingWritten?.restore();
+            return (this.beingWritten = this.queue.take(this.batchSize));
+          },
+          () => this.beingWritten!.committed(),
+        ),
       );
       for (const rewrite of rewrites) this.reconcile(rewrite);
       // A small write that still fits right after a failure does not show that the disk has room.
       if (this.disk.accepts && rewrites.some(({ before, after }) => after && !before)) this.disk.recovered();
-      return this.beingWritten!.isPartial;
+      return rewrites.length;
     } catch (error) {
       const batch = this.beingWritten ?? this.queue.take(this.batchSize);
       this.apply({ rewritten: [...batch.edits.keys()] });

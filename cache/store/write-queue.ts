@@ -1,4 +1,13 @@
-import { type Edit, emptyEntry, type Entry, type EntryFilter, isWorthKeeping, matchesFilter } from '../entry';
+import {
+  type Edit,
+  emptyEntry,
+  type Entry,
+  type EntryFilter,
+  expiring,
+  invalidating,
+  isWorthKeeping,
+  matchesFilter,
+} from '../entry';
 import type { Variant } from '../variant';
 
 interface Queued {
@@ -10,14 +19,15 @@ interface Queued {
 export interface Batch {
   readonly edits: ReadonlyMap<string, Edit>;
   readonly purged: { filter: EntryFilter; at: number }[];
-  /** More was queued than one transaction takes. */
-  readonly isPartial: boolean;
+  /** Call it as soon as the batch is committed. Until then, lookups have it applied. */
+  committed(): void;
   /** Puts back what must not be lost, after the batch has failed. */
   restore(): void;
 }
 
 /** Beyond this many keys, the edits that a failing store could not take are given up. */
 const MOST_RESTORED = 50_000;
+const MOST_RESTORED_PER_KEY = 8;
 
 /** A transaction holds up the event loop, so one takes no more than this. */
 const MOST_KEYS = 1000;
@@ -26,11 +36,18 @@ const KEY_OVERHEAD = 1000;
 /** Edits that wait to be written together. */
 export class WriteQueue {
   private queued = new Map<string, Queued[]>();
+  /** The edits of the batch that is neither committed nor restored. */
+  private taken: Batch['edits'] | undefined;
   private purged: Batch['purged'] = [];
   private bodyBytes = 0;
 
   get isEmpty(): boolean {
     return this.queued.size === 0 && this.purged.length === 0;
+  }
+
+  /** The number of keys. */
+  get size(): number {
+    return this.queued.size;
   }
 
   /** Roughly the memory that the queue holds on to. */
@@ -45,8 +62,11 @@ export class WriteQueue {
   /** The entry as it will be once the queued edits are written. */
   applyTo(key: string, stored: Entry | undefined): Entry | undefined {
     const list = this.queued.get(key);
-    if (!list) return stored;
-    const entry = combined(list)(stored ?? emptyEntry(key));
+    const taken = this.taken?.get(key);
+    if (!list && !taken) return stored;
+    let entry = stored ?? emptyEntry(key);
+    if (taken) entry = taken(entry);
+    if (list) entry = combined(list)(entry);
     return isWorthKeeping(entry) ? entry : undefined;
   }
 
@@ -94,18 +114,27 @@ export class WriteQueue {
     if (isPartial) for (const key of queued.keys()) this.queued.delete(key);
     else this.queued = new Map();
     this.bodyBytes = isPartial ? this.bodyBytes - bytes : 0;
-    // Other processes read the entries again when they hear of a purge, so it goes with the last edits.
-    if (!isPartial) this.purged = [];
+    // Other processes must hear of a purge no later than it is written, or they could store what it covers.
+    this.purged = [];
+    this.taken = edits;
     const restore = (): void => {
-      if (!isPartial) this.purged = [...purged, ...this.purged].slice(-MOST_RESTORED);
+      this.taken = undefined;
+      this.purged = [...purged, ...this.purged].slice(-MOST_RESTORED);
       for (const [key, list] of queued) {
-        const kept = list.filter(({ adds }) => !adds).slice(-8);
+        const kept = worthRestoring(list);
         if (kept.length === 0 || this.queued.size >= MOST_RESTORED) continue;
         this.queued.set(key, [...kept, ...(this.queued.get(key) ?? [])]);
       }
     };
-    return { edits, purged: isPartial ? [] : purged, isPartial, restore };
+    return { edits, purged, committed: () => (this.taken = undefined), restore };
   }
+}
+
+/** The latest edits, and from before them what keeps an outdated response from being served. */
+function worthRestoring(list: readonly Queued[]): Queued[] {
+  const kept = list.filter(({ adds }) => !adds);
+  const needed = [invalidating, expiring].map((wanted) => kept.findLastIndex(({ edit }) => edit === wanted));
+  return kept.filter((_, index) => index >= kept.length - MOST_RESTORED_PER_KEY || needed.includes(index));
 }
 
 function combined(list: readonly Queued[]): Edit {

@@ -8,7 +8,7 @@ const ENTRIES_PER_PAGE = 200;
 interface Store {
   list(query: Query): Promise<{ listed: Listed[]; next?: Position }>;
   createBody(key: string): Body;
-  releaseBody(body: Body, wasStored: boolean): void;
+  releaseBody(key: string, body: Body, wasStored: boolean): void;
   edit(key: string, edit: Edit): void;
 }
 
@@ -61,7 +61,7 @@ async function repack(store: Store, parts: Parts, key: string, id: string): Prom
     );
     store.edit(key, replace);
   } finally {
-    store.releaseBody(body, isCopied);
+    store.releaseBody(key, body, isCopied);
     await old.close();
   }
 }

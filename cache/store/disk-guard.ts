@@ -113,6 +113,10 @@ export class DiskGuard {
     this.retryAt = 0;
   }
 
+  beginClosing(): void {
+    this.tier?.beginClosing();
+  }
+
   async close(): Promise<void> {
     this.closed = true;
     await this.reopening;

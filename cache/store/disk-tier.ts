@@ -186,6 +186,10 @@ export class DiskTier {
     return this.database.wasReplaced();
   }
 
+  beginClosing(): void {
+    this.database.sql.beginClosing();
+  }
+
   close(): Promise<void> {
     return this.database.close();
   }

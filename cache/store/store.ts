@@ -256,6 +256,7 @@ export class Store {
   }
 
   async close(): Promise<void> {
+    this.disk.beginClosing();
     await this.maintenance.stop();
     await this.flush().catch(() => {});
     clearTimeout(this.writeTimer);

@@ -14,6 +14,7 @@ export class Connection {
   private readonly handle: Handle;
   private readonly statements = new BoundedMap<string, Statement>(256);
   private recordsMemo: Records | undefined;
+  private deadline = Infinity;
   private queue: Promise<unknown> = Promise.resolve();
 
   constructor(path: string, isReadOnly: boolean = false) {
@@ -34,7 +35,7 @@ export class Connection {
       try {
         return await result;
       } catch (error) {
-        if (resultOf(error) !== 'BUSY' || waited >= patience) throw error;
+        if (resultOf(error) !== 'BUSY' || waited >= patience || performance.now() > this.deadline) throw error;
       }
       const pause = 1 + Math.random() * Math.min(LONGEST_RETRY_DELAY, waited);
       await delay(pause);
@@ -79,6 +80,11 @@ export class Connection {
   /** For statements that are used once, or are several. */
   exec(sql: string): void {
     this.handle.exec(sql);
+  }
+
+  /** The tasks from now on wait for a lock only as long together as each would have. */
+  beginClosing(): void {
+    this.deadline = Math.min(this.deadline, performance.now() + LOCK_PATIENCE);
   }
 
   close(): Promise<void> {

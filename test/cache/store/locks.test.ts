@@ -43,3 +43,17 @@ test('the log starts over while responses keep coming', async () => {
   expect(statSync(join(proxy.cacheDirectory, 'index.sqlite-wal')).size).toBeLessThan(2 * MiB);
   expect(await admin.urls()).toHaveLength(100);
 });
+
+test('a stop waits for the lock once, however many writes are left', async () => {
+  const { origin, client, proxy } = await scene();
+  origin.replies(FRESH, content(300 * KiB));
+  await otherProcess(proxy).run((sql) => sql.all('BEGIN IMMEDIATE'));
+  for (const path of ['/a', '/b', '/a']) await client.get(path);
+
+  const now = performance.now.bind(performance);
+  const start = now();
+  const hurried = jest.spyOn(performance, 'now').mockImplementation(() => start + 1000 * (now() - start));
+  afterTest(() => hurried.mockRestore());
+  await proxy.instance.close(0);
+  expect(proxy.bodyFiles()).toEqual([]);
+}, 15_000);

@@ -151,8 +151,12 @@ export class DiskTier {
     if ((await this.unusedBytes()) > spare + PAGE_SIZE) await database.checkpoint();
   }
 
-  writeHits(hits: HitTally): Promise<void> {
-    return this.database.write((sql) => hits.write(sql));
+  async writeHits(hits: HitTally): Promise<void> {
+    // Each row may put a page of its own in the log.
+    const step = Math.ceil(logSize(this.maxSize) / 2 / PAGE_SIZE);
+    const keys = hits.keys();
+    for (let start = 0; start < keys.length; start += step)
+      await this.database.write((sql) => hits.write(sql, keys.slice(start, start + step)));
   }
 
   /** Keeps new downloads from being pointed at a damaged file. */

@@ -15,6 +15,10 @@ export class HitTally {
     return this.unwritten.size;
   }
 
+  keys(): string[] {
+    return [...this.unwritten.keys()];
+  }
+
   /** Returns the key's tally. Passing it in again saves the lookup. */
   count(key: string, known: Tally | undefined): Tally {
     let tally = known?.isWritten === false ? known : this.unwritten.get(key);
@@ -37,9 +41,14 @@ export class HitTally {
     this.unwritten = new Map();
   }
 
-  write(sql: Connection): void {
-    const rows = [...this.unwritten].map(([key, { hits, isMarked }]) => [hits, Number(isMarked), key]);
-    this.clear();
+  /** Writes those of the keys that still have hits. */
+  write(sql: Connection, keys: readonly string[]): void {
+    const rows = keys.flatMap((key) => {
+      const tally = this.unwritten.get(key);
+      if (!tally) return [];
+      tally.isWritten = this.unwritten.delete(key);
+      return [[tally.hits, Number(tally.isMarked), key]];
+    });
     sql.each('UPDATE entries SET hits = hits + ?, visited = ? WHERE url = ?', rows);
   }
 }

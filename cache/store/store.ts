@@ -112,7 +112,7 @@ export class Store {
   }
 
   get accepts(): boolean {
-    return this.disk.accepts && this.queue.bytes < LARGEST_BACKLOG;
+    return this.disk.accepts && this.queue.bytes < Math.min(LARGEST_BACKLOG, this.settings().maxSize);
   }
 
   /** The entry, if it is in memory. */

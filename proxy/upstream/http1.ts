@@ -91,7 +91,9 @@ export class Http1Connection implements OriginConnection, ResponseReceiver, Uplo
     this.isChunked = upload !== undefined && !fields.has('content-length');
     this.quiet = 0;
     this.socket.ref();
-    writeTextNow(this.socket, requestHead(request.method, path, fields, this.isChunked));
+    // An HTTP/1.0 origin keeps the connection only if it is asked to.
+    const all = fields.plus('Connection', this.isLastUse ? 'close' : 'keep-alive');
+    writeTextNow(this.socket, requestHead(request.method, path, all, this.isChunked));
     upload?.pipeTo(this);
     return this;
   }

@@ -1,9 +1,12 @@
 import { makeServerIdentity } from '../harness/certificates';
 import { withScope } from '../harness/scope';
+import { GiB, KiB } from '../harness/units';
 import { alternate, type Figures, type Timing, Trial } from '../load/trial';
 import { startFastestOrigin } from '../origins/fastest';
 import type { Contender } from '../proxies/contract';
 import type { Row, Target } from './rows';
+
+const DISK_SIZE = 8 * GiB;
 
 export interface Standing {
   /** The fastest of the target's peers that ran. */
@@ -33,18 +36,20 @@ export function holdContest(
   timing: Timing,
 ): Promise<Contest> {
   return withScope(async (scope) => {
-    const { name, title, target, needs, connections, fields, memorySize, diskSize, prefill } = row;
+    const { name, title, target, needs, connections, fields, memorySize, fullAt } = row;
     const paths = row.paths();
     const tls = needs === 'intercept' ? makeServerIdentity(scope) : undefined;
     const origin = await startFastestOrigin(scope, paths, { tls });
-    const setup = { memorySize, diskSize, originPort: origin.port, core, originCa: tls?.ca };
+    const setup = { memorySize, originPort: origin.port, core, originCa: tls?.ca };
 
     const able = contenders.filter(({ abilities }) => abilities.includes(needs));
     const trials = [];
     for (const contender of able) {
-      const proxy = await contender.start(scope, setup);
+      // Squid stops storing when its clean-up falls behind, so the peers keep their room.
+      const isFull = fullAt !== undefined && contender.name === 'ngcache';
+      const proxy = await contender.start(scope, { ...setup, diskSize: isFull ? fullAt : DISK_SIZE });
       const route = { proxyPort: proxy.port, originPort: origin.port, tunnel: needs !== 'forward', ca: proxy.ca };
-      trials.push(new Trial(scope, proxy, origin, core, { route, paths, connections, fields }, prefill));
+      trials.push(new Trial(scope, proxy, origin, core, { route, paths, connections, fields }, isFull ? fullAt / (2 * KiB) : 0));
     }
     const figures = await alternate(trials, timing);
     const proxies = Object.fromEntries(able.map((contender, index) => [contender.name, figures[index]!]));

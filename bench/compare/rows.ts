@@ -1,5 +1,5 @@
 import { Random } from '../harness/random';
-import { GiB, KiB, MiB } from '../harness/units';
+import { KiB, MiB } from '../harness/units';
 import { REQUEST_FIELDS } from '../load/route';
 import { newPath } from '../load/wrk';
 import { pathOf, pathsOf } from '../origins/objects';
@@ -20,9 +20,8 @@ export interface Row {
   needs: Ability;
   connections: number;
   memorySize: number;
-  diskSize: number;
-  /** How many new URLs are asked for before the runs, so that the disk is full. */
-  prefill?: number;
+  /** A size limit for ngcache that is reached before the runs, so that each new entry evicts an old one. */
+  fullAt?: number;
   fields: readonly string[];
 }
 
@@ -34,7 +33,6 @@ const usual = {
   needs: 'forward',
   connections: 50,
   memorySize: 256 * MiB,
-  diskSize: 8 * GiB,
   fields: REQUEST_FIELDS.curl,
 } as const;
 
@@ -78,9 +76,7 @@ export const ROWS: readonly Row[] = [
     ...usual,
     name: 'stored-miss',
     title: '1 KiB misses, stored in a full cache',
-    memorySize: SMALL_MEMORY,
-    diskSize: 128 * MiB,
-    prefill: 100_000,
+    fullAt: 256 * MiB,
     paths: () => [newPath('keep', KiB)],
     target: { factor: 2, peers: ['squid'] },
   },

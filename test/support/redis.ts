@@ -1,17 +1,23 @@
+import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import net from 'node:net';
 import { join } from 'node:path';
 import { temporaryDirectory } from './cleanup';
 import { eventually } from './eventually';
-import { listening } from './origin';
 import { launch, run, succeeds } from './process';
 
 const PASSWORD = 'se/cret';
 
+let portsTaken = 0;
+
+/** Below the range that the system hands out, where no other socket can take it before Redis does. */
 async function freePort() {
-  const { port, stop } = await listening(net.createServer());
-  stop();
-  return String(port);
+  for (;;) {
+    const port = 10_000 + ((process.pid * 200 + portsTaken++) % 20_000);
+    const server = net.createServer().listen(port, '127.0.0.1');
+    const isFree = await once(server, 'listening').catch(() => false);
+    if (isFree) return once(server.close(), 'close').then(() => String(port));
+  }
 }
 
 /** A real redis-server on loopback, with a password. `tls` is a key, a certificate and the file of their CA. */

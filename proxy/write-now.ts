@@ -21,10 +21,20 @@ export function descriptorOf(socket: Socket): number {
   return (socket as { _handle?: { fd?: number } })._handle?.fd ?? -1;
 }
 
-const scratch = Buffer.allocUnsafeSlow(8 * 1024);
+let corked: Socket[] = [];
 
-/** Writes Latin-1 text, by `writeNow` as far as that goes. */
-export function writeTextNow(socket: Socket, text: string): void {
-  const written = text.length > scratch.length ? 0 : writeNow(socket, scratch, scratch.write(text, 'latin1'));
-  if (written < text.length) socket.write(text.slice(written), 'latin1');
+/**
+ * Writes at the end of this turn of the event loop, right after the others that wait for it. A write that has to wake
+ * its reader costs several times one that finds it still busy with the last. Text is Latin-1.
+ */
+export function writeSoon(socket: Socket, data: Buffer | string): void {
+  if (corked.push(socket) === 1) setImmediate(uncorkAll);
+  socket.cork();
+  socket.write(data, 'latin1');
+}
+
+function uncorkAll(): void {
+  const sockets = corked;
+  corked = [];
+  for (const socket of sockets) socket.uncork();
 }

@@ -7,12 +7,14 @@ import type { Problem } from '../../http/problem';
 import { hasContent, type ResponseHead } from '../../policy/caching/response';
 import { endsConnection, type IncomingRequest, type Responder, type ResponderListener } from '../contract';
 import { breakOff } from '../splice';
-import { writeNow } from '../write-now';
+import { writeNow, writeSoon } from '../write-now';
 
 /** Up to this size a head and body are copied together; copying more costs more than a vectored write. */
 const LARGEST_JOINED = 16 * 1024;
 /** TLS encrypts a write whole, so a larger body has to go in pieces to keep memory bounded. */
 const LARGEST_ENCRYPTED = 256 * 1024;
+/** A response from the origin up to this size waits to be written along with others. */
+const LARGEST_DEFERRED = 8 * 1024;
 const NO_BYTES = Buffer.alloc(0);
 
 const scratch = Buffer.allocUnsafeSlow(LARGEST_JOINED);
@@ -89,6 +91,14 @@ export class SocketResponder implements Responder {
   }
 
   write(bytes: Buffer): boolean {
+    const { socket } = this.owner;
+    if (!this.isChunked && this.unsentHead && bytes.length <= LARGEST_DEFERRED && socket.writable) {
+      const head = this.takeHead();
+      const joined = Buffer.allocUnsafe(head.length + bytes.length);
+      joined.set(bytes, joined.write(head, 'latin1'));
+      writeSoon(socket, joined);
+      return this.sent();
+    }
     if (!this.isChunked) return this.send(this.takeHead(), '', bytes, '');
     return bytes.length === 0 || this.send(this.takeHead(), chunkStart(bytes.length), bytes, CRLF);
   }

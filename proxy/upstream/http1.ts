@@ -10,7 +10,7 @@ import { ParseFailure } from '../../http/parse-failure';
 import { codeOf, Problem } from '../../http/problem';
 import type { Settings } from '../../config/schema';
 import { isIdempotent } from '../../policy/caching/request';
-import { descriptorOf, writeTextNow } from '../write-now';
+import { descriptorOf, writeSoon } from '../write-now';
 import { type Attempt, type ConnectionOwner, IDLE_TIME, type OriginConnection, RECENT } from './connection';
 import type { Link } from './dialer/dialer';
 import { badResponse, silence } from './failures';
@@ -93,7 +93,7 @@ export class Http1Connection implements OriginConnection, ResponseReceiver, Uplo
     this.socket.ref();
     // An HTTP/1.0 origin keeps the connection only if it is asked to.
     const all = fields.plus('Connection', this.isLastUse ? 'close' : 'keep-alive');
-    writeTextNow(this.socket, requestHead(request.method, path, all, this.isChunked));
+    writeSoon(this.socket, requestHead(request.method, path, all, this.isChunked));
     upload?.pipeTo(this);
     return this;
   }

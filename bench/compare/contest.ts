@@ -49,7 +49,9 @@ export function holdContest(
       const isFull = fullAt !== undefined && contender.name === 'ngcache';
       const proxy = await contender.start(scope, { ...setup, diskSize: isFull ? fullAt : DISK_SIZE });
       const route = { proxyPort: proxy.port, originPort: origin.port, tunnel: needs !== 'forward', ca: proxy.ca };
-      trials.push(new Trial(scope, proxy, origin, core, { route, paths, connections, fields }, isFull ? fullAt / (2 * KiB) : 0));
+      trials.push(
+        new Trial(scope, proxy, origin, core, { route, paths, connections, fields }, isFull ? fullAt / (2 * KiB) : 0),
+      );
     }
     const figures = await alternate(trials, timing);
     const proxies = Object.fromEntries(able.map((contender, index) => [contender.name, figures[index]!]));

@@ -120,16 +120,7 @@ export class Http1Connection implements OriginConnection, ResponseReceiver, Uplo
     // Whatever an idle connection says would be taken for the answer to the next request.
     if (!this.decoder) return this.close();
     if (this.isAnswered) this.quiet = 0;
-    this.advance((decoder) => {
-      const progress = decoder.read(bytes, 0, length);
-      if (
-        progress === 'done' &&
-        decoder.offset < length &&
-        /[^\s\0]/.test(bytes.toString('latin1', decoder.offset, length))
-      )
-        this.doubt = 'more follows its end';
-      return progress;
-    });
+    this.advance((decoder) => decoder.read(bytes, 0, length));
   }
 
   interim(head: ParsedResponse): void {

@@ -45,14 +45,11 @@ test('a 413 without a length is whole although a reset ends it', async () => {
     expect(await client.send('PUT', '/', {}, content(size))).toMatchObject({ status: 413, text: 'too large' });
 });
 
-test.each([
-  ['text', 'ay', 2],
-  ['an empty line', '\r\n', 1],
-])('a body is in doubt if more than an empty line follows its length: %s', async (_, rest, fetches) => {
-  const origin = await startRawOrigin(() => `${HEAD}Content-Length: 2\r\n\r\nok${rest}`);
+test('what follows the end of a response is dropped with its connection', async () => {
+  const origin = await startRawOrigin(() => 'HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nokay');
   const { client } = await scene({}, { origin });
-  expect([(await client.get('/')).text, (await client.get('/')).text]).toEqual(['ok', 'ok']);
-  expect(origin.heads).toHaveLength(fetches);
+  for (const path of ['/a', '/b']) expect(await client.get(path)).toHaveBody('ok');
+  expect(origin.connections).toBe(2);
 });
 
 test.each(['GET', 'DELETE'])("the unread content of a %s does not become another's request", async (method) => {

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { runCleanups } from '../../support/cleanup';
-import { GUEST, RULES, site } from './model-site';
+import { GUEST, LIFETIME, RULES, site } from './model-site';
 import { oneProcess, twoWorkers } from './model-stage';
 import { newTally, perform, steps } from './model-steps';
 
@@ -18,7 +18,7 @@ const BLOB = {
   redirectTerms: '',
   carrier: { in: 'field', name: 'authorization' },
 };
-const get = (user) => ({ together: [{ do: 'get', user, manner: 'read' }], faults: [] });
+const get = (user, part) => ({ together: [{ do: 'get', user, part, manner: 'read' }], faults: [] });
 
 /** A proxy that stores nothing, or refuses everything, would satisfy the oracle. */
 function expectSharing({ hits, ranges, refusals, sharedByMembers }) {
@@ -56,8 +56,13 @@ test.each([
     const tally = newTally();
     // These stages are slow to start, so all sites share one proxy, and a counterexample is not shrunk.
     const scenarios = fc.sample(scenario, Math.ceil(numRuns / 3));
-    // So few are drawn that there may be no members who share a file among them.
-    scenarios.push({ site: { ...scenarios[0].site, ...BLOB }, steps: ['ann', 'bob'].map(get) });
+    // So few are drawn that they may have no hit, range, refusal or shared file among them.
+    const plain = { ...scenarios[0].site, route: 'direct', refusal: 401, mirrored: false, chunked: false };
+    const open = { rule: 'none', audience: 'everyone', terms: `max-age=${LIFETIME}` };
+    scenarios.push(
+      { site: { ...plain, ...BLOB }, steps: [get('ann'), get('bob'), get(GUEST)] },
+      { site: { ...plain, ...open }, steps: [get(GUEST), get(GUEST, [2, 5])] },
+    );
     const sites = scenarios.map(({ site }, id) => ({ ...site, id }));
     const stage = await startStage(sites);
     for (const site of sites)
@@ -72,7 +77,11 @@ test.each([
 test('two members cost one download of a blob, on every route', async () => {
   const property = fc.asyncProperty(site, async (drawn) => {
     const site = { ...drawn, ...BLOB };
-    const { origin, tally } = await perform(await oneProcess([site]), site, ['ann', 'bob', 'eve', 'ann'].map(get));
+    const { origin, tally } = await perform(
+      await oneProcess([site]),
+      site,
+      ['ann', 'bob', 'eve', 'ann'].map((user) => get(user)),
+    );
     expect([tally.files, [...origin.downloads.values()]]).toEqual([3, [['ann']]]);
   });
   await fc.assert(property.afterEach(runCleanups), { numRuns: 15, includeErrorInReport: true });
@@ -82,7 +91,11 @@ test('what a rule keeps from an anonymous request is a hit for the next', async 
   const rules = Object.keys(RULES).filter((name) => RULES[name].lifetime || RULES[name].isImmutable);
   const property = fc.asyncProperty(site, fc.constantFrom(...rules), async (drawn, rule) => {
     const site = { ...drawn, rule, audience: 'everyone', follow: true, terms: '', redirectTerms: '' };
-    const { tally } = await perform(await oneProcess([site]), site, [GUEST, GUEST, GUEST].map(get));
+    const { tally } = await perform(
+      await oneProcess([site]),
+      site,
+      [GUEST, GUEST, GUEST].map((user) => get(user)),
+    );
     expect(tally).toMatchObject({ files: 3, hits: 2 });
   });
   await fc.assert(property.afterEach(runCleanups), { numRuns: 15, includeErrorInReport: true });

@@ -45,11 +45,16 @@ export function binding(): Binding {
   try {
     return (chosen = checked(require.resolve('better-sqlite3')));
   } catch (error) {
+    // Loading it prints a warning that it is experimental, into the output of whatever command is run.
+    const { emitWarning } = process;
+    process.emitWarning = () => {};
     try {
       return (chosen = checked('node:sqlite'));
     } catch {
       const cause = messageOf(error).split('\n', 1)[0];
       throw new Error(`SQLite cannot be loaded; run "npm rebuild better-sqlite3". ${cause}`, { cause: error });
+    } finally {
+      process.emitWarning = emitWarning;
     }
   }
 }

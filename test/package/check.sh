@@ -12,6 +12,10 @@ new_project() {
   cp "$root"/test/package/use.mts .
 }
 
+# Without the optimiser, SQLite compiles in a fraction of the time.
+(new_project from-git && CFLAGS=-O0 CXXFLAGS=-O0 npm install --silent "git+file://$root") &
+installing=$!
+
 tarball=$work/$(cd "$root" && npm pack --silent --pack-destination "$work" | tail -n 1)
 unwanted=$(tar tzf "$tarball" | grep -vE '^package/(dist/.*\.(js|d\.ts|json|html|css|svg)|docs/.*|examples/.*|package\.json|README\.md|LICENSE|proxy\.config\.schema\.json)$' || true)
 [ -z "$unwanted" ] || { echo "The tarball holds what it should not: $unwanted"; exit 1; }
@@ -28,8 +32,7 @@ for major in 20 22 24; do
   "$work/node-$major/node_modules/node/bin/node" use.mjs
 done
 
-new_project from-git
-# Without the optimiser, SQLite compiles in a fraction of the time.
-CFLAGS=-O0 CXXFLAGS=-O0 npm install --silent "git+file://$root"
+wait $installing
+cd "$work/from-git"
 cp ../from-tarball/use.mjs .
 node use.mjs

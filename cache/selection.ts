@@ -24,9 +24,10 @@ export function selectOffline(
   stored: readonly Variant[] = [],
   arriving: readonly Variant[] = [],
 ): Variant | undefined {
+  const isPerUser = stored.some(({ record }) => record.guarded);
   const distanceOf = (variant: Variant): number =>
     (isSetback(variant.head.status) ? 4 : 0) +
-    (hasHad(request, variant.audience) || !stored.some(({ record }) => record.guarded) ? 0 : 2) +
+    (isPerUser && !hasHad(request, variant.audience) ? 2 : 0) +
     (offlineMatch(request, variant.record.selector, variant.head) === 'exact' ? 0 : 1);
   return [...arriving, ...stored.filter(isUsable)]
     .filter((variant) => matchesOffline(variant, request) && mayHaveOffline(request, variant))

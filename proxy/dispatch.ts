@@ -60,7 +60,7 @@ export function dispatch(engine: Engine, request: LocalRequest): Promise<LocalRe
     signal?.addEventListener('abort', onAbort);
     const head = new RequestHead(fields, engine.clock());
     const peer: Peer = { address: client.address, client };
-    body.once('close', () => peer.pinning && (peer.pinning.isReleased = true));
+    body.once('close', () => peer.pinning?.release());
     engine.pipeline.handle({ ...rest, peer, method, target: url, version: '1.1', head }, responder);
   });
 }

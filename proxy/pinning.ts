@@ -13,6 +13,11 @@ export class Pinning implements Pin {
   isReleased = false;
   private readonly origins = new Set<string>();
 
+  /** The client's connection has closed. */
+  release(): void {
+    this.isReleased = true;
+  }
+
   /** Later requests carry no sign of the login, so the cache could not tell whose their answers are. */
   apply(request: CacheRequest): CacheRequest {
     const { url } = request.target.origin;

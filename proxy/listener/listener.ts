@@ -107,7 +107,7 @@ export class Listener implements ConnectionHost {
       // Only HTTP/1 can be served half closed. node:http2 would keep the connection until it times out.
       if (socket.alpnProtocol !== 'h2') return void this.serve(socket.off('end', onEnd), peer);
       const session = serveHttp2(this, socket, peer);
-      socket.once('close', () => peer.pinning && (peer.pinning.isReleased = true));
+      socket.once('close', () => peer.pinning?.release());
       this.sessions.add(session.once('close', () => this.sessions.delete(session)));
     });
   }
@@ -116,7 +116,7 @@ export class Listener implements ConnectionHost {
     const connection = new Connection(this, socket, peer);
     this.connections.add(connection);
     socket.once('close', () => {
-      if (peer.pinning) peer.pinning.isReleased = true;
+      peer.pinning?.release();
       this.connections.delete(connection);
       if (this.connections.size === 0) this.onEmpty?.();
     });

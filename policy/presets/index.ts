@@ -5,6 +5,7 @@ import cargo from './cargo.json';
 import composer from './composer.json';
 import conda from './conda.json';
 import deno from './deno.json';
+import git from './git.json';
 import github from './github.json';
 import go from './go.json';
 import huggingface from './huggingface.json';
@@ -31,6 +32,7 @@ export const PRESETS = {
   rubygems,
   deno,
   oci,
+  git,
   github,
   huggingface,
   composer,

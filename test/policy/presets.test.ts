@@ -166,6 +166,11 @@ const EXPECTED = {
       'https://example.com/v2/users/blobs/avatar',
     ],
   },
+  git: {
+    validated: ['https://example.com/team/app.git/info/refs?service=git-upload-pack'],
+    bypassed: ['https://example.com/team/app.git/info/refs?service=git-receive-pack'],
+    untouched: ['https://example.com/team/app.git'],
+  },
   github: {
     immutable: [`https://raw.githubusercontent.com/github/codeql/${COMMIT}/README.md`],
     'validated, followed': [

@@ -65,10 +65,6 @@ export class MemoryTier {
     this.slots.delete(key);
   }
 
-  deleteUnused(key: string): void {
-    if (this.slots.get(key)?.visited === false) this.delete(key);
-  }
-
   deleteMatching(filter: EntryFilter): void {
     if ('url' in filter) return this.delete(filter.url);
     for (const [key, { entry }] of this.slots) if (matchesFilter(filter, key, entry)) this.delete(key);

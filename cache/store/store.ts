@@ -3,7 +3,6 @@ import type { CacheSettings } from '../contract';
 import {
   adding,
   type Edit,
-  emptyEntry,
   type Entry,
   type EntryFilter,
   expiring,
@@ -146,17 +145,10 @@ export class Store {
   }
 
   add(key: string, variant: Variant): void {
-    const edit = adding(variant, this.settings().maxVariants, this.clock());
-    // If the disk has other variants, this copy is dropped again once the edit is written.
-    this.memory.set(edit(this.memory.peek(key) ?? emptyEntry(key)));
-    this.enqueue(key, edit, variant.record.body.size, variant);
+    this.enqueue(key, adding(variant, this.settings().maxVariants, this.clock()), variant.record.body.size, variant);
   }
 
   edit(key: string, edit: Edit, bodySize: number = 0): void {
-    const known = this.memory.peek(key);
-    const edited = known && edit(known);
-    if (edited && isWorthKeeping(edited)) this.memory.set(edited);
-    else this.memory.delete(key);
     this.enqueue(key, edit, bodySize);
   }
 
@@ -283,6 +275,11 @@ export class Store {
   }
 
   private enqueue(key: string, edit: Edit, bodySize: number, adds?: Variant): void {
+    // Memory has only whole entries: one made from an edit alone would hide the variants that are on disk.
+    const known = this.memory.peek(key);
+    const edited = known && edit(known);
+    if (edited && isWorthKeeping(edited)) this.memory.set(edited);
+    else this.memory.delete(key);
     this.loader.outdate(key);
     this.queue.push(key, edit, adds);
     // Other processes hear of a large file at once.
@@ -353,8 +350,6 @@ export class Store {
 
   /** Drops a copy in memory that differs from what the edits came to on disk. */
   private reconcile({ key, before, after }: Rewrite): void {
-    // Most new responses are never asked for again, so they earn their place in memory with their first hit.
-    if (!before) this.memory.deleteUnused(key);
     const known = this.memory.peek(key);
     if (!known || (!before && after?.variants[0] === known.variants[0] && known.variants.length === 1)) return;
     const summary = (entry: Entry | undefined): string =>

@@ -206,3 +206,14 @@ describe('two proxies on one cache directory', () => {
     expect([await one.admin.urls(), one.proxy.bodyFiles()]).toEqual([[], []]);
   });
 });
+
+test('a variant that is yet to be written does not hide those on disk', async () => {
+  const { origin, client, proxy } = await scene();
+  origin.serves('text', { fields: { vary: 'accept-language' } });
+  const { store } = proxy.instance.engine.cache;
+  await client.get('/page', { 'accept-language': 'en' });
+  await client.get('/other', { 'accept-language': 'de' });
+  await store.flush();
+  store.add(`${origin.url}/page`, (await store.load(`${origin.url}/other`)).variants[0]);
+  expect((await client.get('/page', { 'accept-language': 'en' })).cacheStatus).toContain('hit');
+});

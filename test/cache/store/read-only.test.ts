@@ -87,8 +87,9 @@ test.each([0, '8MiB'])(
     for (let round = 0; round < 2; round++) {
       await expectHits(proxy, [stale]);
       expect((await proxy.client.get(SMALL)).cacheStatus).toContain('fwd=uri-miss');
+      const asked = origin.requests.length;
       expect(await proxy.client.get(partial)).toHaveBody(bodyOf(partial));
-      expect(origin.lastRequest.headers.range).toMatch(/^bytes=400000-/);
+      expect(origin.requests[asked].headers.range).toMatch(/^bytes=400000-/);
       await proxy.admin.stats();
     }
     expect(await proxy.admin.call('DELETE', '/api/entries', { all: true })).toMatchObject({

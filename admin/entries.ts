@@ -1,10 +1,12 @@
 import { domainToASCII } from 'node:url';
 import { readBody } from '../cache/downloads/bodies';
 import type { Entry, EntryFilter } from '../cache/entry';
+import { isProtocolKey } from '../cache/protocol-key';
 import type { Position, Sort } from '../cache/store/catalog';
 import type { Variant } from '../cache/variant';
 import type { ByteRange } from '../http/range-set';
 import type { Routing } from '../policy/rules/rulebook';
+import { Ruling } from '../policy/rules/ruling';
 import { isEveryones } from '../policy/sharing/audience';
 import { typedTarget } from '../http/target';
 import type { Engine } from '../proxy/engine';
@@ -95,7 +97,8 @@ export class Entries {
   }
 
   route(url: string): Routing {
-    return this.engine.config.rulebook.route('GET', typedTarget(url));
+    const routing = this.engine.config.rulebook.route('GET', typedTarget(url));
+    return isProtocolKey(url) ? { ...routing, ruling: Ruling.none, key: url } : routing;
   }
 
   private async held(key: string, variant: Variant): Promise<readonly ByteRange[]> {

@@ -53,10 +53,16 @@ export class Cache {
   readonly locks: CacheLocks;
   readonly indexes: Indexes;
   readonly shared = new SharedTiers();
+  /** Protocols put their own ways upstream here, for the requests that name one. */
+  readonly fetchers = new Map<string, Upstream>();
 
   constructor(private readonly parts: CacheParts) {
     ({ store: this.store, clock: this.clock, log: this.log, settings: this.settings } = parts);
-    this.upstream = resuming(parts.upstream, parts.settings);
+    const origins = resuming(parts.upstream, parts.settings);
+    this.upstream = {
+      send: (request, sink) =>
+        (request.fetcher ? this.fetchers.get(request.fetcher.name)! : origins).send(request, sink),
+    };
     this.downloads = new Downloads({ ...parts, upstream: this.upstream });
     this.promotion = new Promotion(this.downloads, this.store, this.settings);
     this.locks = new CacheLocks(parts.clock);

@@ -59,6 +59,13 @@ export interface Pin {
   readonly isReleased: boolean;
 }
 
+/** How a protocol gets a response by other means than the request itself. Plain data, so that any worker can do it. */
+export interface Fetcher {
+  /** One of `Cache.fetchers`. */
+  readonly name: string;
+  readonly data: unknown;
+}
+
 interface Sender {
   readonly client: Client;
   /** The client's HTTP version, for Via. */
@@ -67,6 +74,7 @@ interface Sender {
   /** Higher goes first among requests that wait for a connection. */
   readonly priority: number;
   readonly pin?: Pin;
+  readonly fetcher?: Fetcher;
 }
 
 export interface CacheRequest extends PolicyRequest, Sender {}
@@ -108,7 +116,7 @@ export const NOBODY: Reply = {
 };
 
 export function originRequest(request: CacheRequest, fields: Fields = request.head.fields): OriginRequest {
-  const { method, target, client, version, upload, priority, ruling, pin } = request;
+  const { method, target, client, version, upload, priority, ruling, pin, fetcher } = request;
   const takesTrailers = request.head.takesTrailers;
-  return { method, target, fields, takesTrailers, client, version, upload, priority, ruling, pin };
+  return { method, target, fields, takesTrailers, client, version, upload, priority, ruling, pin, fetcher };
 }

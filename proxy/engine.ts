@@ -12,6 +12,7 @@ import { cacheRequest } from './cache-request';
 import { denial, type Exchange, type ExchangeLog } from './exchange';
 import { FilterRegistry } from './filters/registry';
 import { Pipeline } from './pipeline';
+import type { Protocol } from './protocol';
 import { loadConfig, type LoadedConfig, type EngineParts } from './loaded-config';
 import { withoutRestart } from '../config/reload';
 import type { Settings } from '../config/schema';
@@ -33,6 +34,7 @@ export class Engine implements ExchangeLog {
   readonly transport: Transport;
   readonly cache: Cache;
   readonly tunnels: Tunnels;
+  readonly protocols: readonly Protocol[];
   readonly pipeline: Pipeline;
   readonly stats = new Stats();
   readonly traces = new Traces();
@@ -63,9 +65,10 @@ export class Engine implements ExchangeLog {
       keyOf: (target) => current.config.rulebook.route('GET', target).key,
     });
     const tunnels = (this.tunnels = new Tunnels(this.dialer, this.transport, config));
+    this.protocols = protocols.map((make) => make({ cache: this.cache, settings: () => config().settings }));
     this.pipeline = new Pipeline({
       cache: this.cache,
-      protocols: protocols.map((make) => make({ cache: this.cache, settings: () => config().settings })),
+      protocols: this.protocols,
       tunnels,
       exchangeLog: this,
       filters,
@@ -125,6 +128,7 @@ export class Engine implements ExchangeLog {
   async close(): Promise<void> {
     this.isClosed = true;
     this.dialer.close();
+    for (const protocol of this.protocols) await protocol.close?.();
     await this.cache.close();
     if (!this.cache.store.isReadOnly) await this.traces.save(this.config.cache.dir, this.config.cache.maxSize);
   }

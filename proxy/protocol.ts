@@ -6,6 +6,8 @@ import type { Settings } from '../config/schema';
 export interface Protocol {
   /** False leaves the request to the next protocol, and in the end to the cache. */
   take(request: CacheRequest, reply: Reply): boolean;
+  /** Finishes what it has yet to store, and gives up what it holds. The cache is still open. */
+  close?(): Promise<void>;
 }
 
 /** What a protocol works with. */

@@ -4,8 +4,10 @@ import { buffer } from 'node:stream/consumers';
 import { createGunzip } from 'node:zlib';
 import { storeBody } from '../../cache/downloads/bodies';
 import type { Edit } from '../../cache/entry';
+import { isProtocolKey } from '../../cache/protocol-key';
 import { Variant } from '../../cache/variant';
 import { isHeadOnly } from '../../policy/caching/offline';
+import { Ruling } from '../../policy/rules/ruling';
 import { isCredential } from '../../policy/sharing/credentials';
 import { messageOf, Problem } from '../../http/problem';
 import { RequestHead } from '../../policy/caching/request';
@@ -84,7 +86,9 @@ async function store(
   isWarc: boolean,
 ): Promise<string | undefined> {
   const { cache, clock } = engine;
-  const request = { ...engine.ownRequest(typedTarget(url), new RequestHead(requestFields, clock())), method };
+  const ruled = { ...engine.ownRequest(typedTarget(url), new RequestHead(requestFields, clock())), method };
+  const own = { key: url, ruling: Ruling.none, urlCredentials: undefined, sha256: undefined };
+  const request = isWarc && isProtocolKey(url) ? { ...ruled, ...own } : ruled;
   const head = new ResponseHead(
     response.status,
     response.statusText,

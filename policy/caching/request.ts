@@ -71,6 +71,8 @@ export interface PolicyRequest {
   readonly urlCredentials: string | undefined;
   /** The hex SHA-256 that the body must have to be kept. */
   readonly sha256: string | undefined;
+  /** A protocol has established that this client may have what is under the key, whoever fetched it. */
+  readonly isAuthorised?: boolean;
 }
 
 /** A fingerprint of all that may say who is asking. Undefined only for a request that is known to be anonymous. */

@@ -57,6 +57,7 @@ export function isGuarded(response: ResponseHead, audience: Audience, ruling: Ru
 
 /** Whether the origin has to show first that this request would get the same bytes, however fresh they are. */
 export function needsEvidence(request: PolicyRequest, stored: StoredResponse, terms: Terms): boolean {
+  if (request.isAuthorised) return false;
   if (terms.guarded) return true;
   const isRedirected = stored.head.provenance.redirect !== undefined;
   const isDoubtful = terms.isExtended || isRedirected || (request.urlCredentials ?? request.sha256) !== undefined;
@@ -78,7 +79,7 @@ export function mayHaveStale(request: PolicyRequest, stored: StoredResponse, ter
 /** Offline, no evidence can be had. A record that is not classified keeps the audience that it was stored with. */
 export function mayHaveOffline(request: PolicyRequest, stored: StoredResponse): boolean {
   const { classified, credentials } = stored.audience;
-  if (hasHad(request, stored.audience)) return true;
+  if (request.isAuthorised || hasHad(request, stored.audience)) return true;
   if (classified)
     return stored.head.status !== 401 && stored.head.status !== 403 && isEveryones(stored, request.ruling);
   return credentials === undefined || credentials === listedCredentials(request.head.fields, request.urlCredentials);

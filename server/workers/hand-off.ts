@@ -22,7 +22,10 @@ import { connectPrivately, type PrivateAddress } from './private-socket';
 // One worker passes a request to another over a socket that only workers can use. The request has been admitted,
 // filtered and ruled on already, so it goes straight into the other's cache.
 
-type Passed = Pick<CacheRequest, 'key' | 'version' | 'reload' | 'priority' | 'sha256' | 'urlCredentials'> & {
+type Passed = Pick<
+  CacheRequest,
+  'key' | 'version' | 'reload' | 'priority' | 'sha256' | 'urlCredentials' | 'isAuthorised' | 'fetcher'
+> & {
   url: string;
   fields: readonly string[];
   rules: readonly Rule[];
@@ -59,6 +62,8 @@ export function handOff(
     priority,
     sha256,
     urlCredentials,
+    isAuthorised: request.isAuthorised,
+    fetcher: request.fetcher,
     url: target.url,
     fields: head.fields.lines,
     rules: ruling.rules,

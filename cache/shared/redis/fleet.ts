@@ -177,6 +177,7 @@ export class Fleet implements SharedTier {
       if (isNewer && (await this.take(request, match.shared, match.variant, own))) return true;
       // Ranges are not shared, so there is no point in queueing for one.
       if (isOurTurn || request.head.ranges || !this.redis.takesWrites || performance.now() > deadline) return false;
+      if (request.head.control.onlyIfCached) return false;
       const state = await this.acquire(lockName(request, candidates[0]?.variant), key);
       if (state === 'go-ahead') return false;
       // Once more, in case the last holder finished between the look and the lease.

@@ -24,6 +24,13 @@ function urlWith(...schemes: string[]): z.ZodType<string, string> {
 export const settingsSchema = z.strictObject({
   $schema: z.string().optional(),
   listen: listenAddress.prefault('127.0.0.1:3128').describe('Where the proxy listens.'),
+  tls: section({
+    cert: optionalPath.describe("A PEM certificate with its chain. With it, the proxy's port speaks TLS too."),
+    key: optionalPath.describe('Its key.'),
+    required: z.boolean().default(false).describe('Refuse plain HTTP from other clients than loopback ones.'),
+  })
+    .refine(({ cert, key }) => (cert === null) === (key === null), 'cert and key go together')
+    .refine(({ cert, required }) => cert !== null || !required, 'required needs cert and key'),
   workers: z
     .union([count.max(256), z.literal('auto')], { error: 'expected a number or "auto"' })
     .default(1)

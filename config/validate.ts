@@ -34,6 +34,7 @@ export function validateSettings(config: unknown, baseOf: (path: KeyPath) => str
   settings.log.file = absolute(settings.log.file, 'log', 'file');
   for (const key of ['caDir', 'caCert', 'caKey'] as const)
     settings.https[key] = absolute(settings.https[key], 'https', key);
+  for (const key of ['cert', 'key'] as const) settings.tls[key] = absolute(settings.tls[key], 'tls', key);
   for (const rule of settings.rules)
     if (rule.include && !isUrl(rule.include)) rule.include = absolute(rule.include, 'rules')!;
   const { caDir } = settings.https;

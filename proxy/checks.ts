@@ -1,6 +1,7 @@
+import { isLoopbackClient } from '../http/addresses';
 import { Problem } from '../http/problem';
 import { parseOrigin, parseTarget, type Target, targetAt } from '../http/target';
-import type { IncomingRequest } from './contract';
+import type { IncomingRequest, Peer } from './contract';
 import type { Settings } from '../config/schema';
 
 /** Throws for a request that is malformed, over a limit, or has been here before. */
@@ -14,6 +15,12 @@ export function checkRequest({ target, head }: IncomingRequest, limits: Settings
   if (received.get('via')?.includes(viaMark)) {
     throw new Problem('proxy_loop_detected', 'The request has passed through this proxy before.');
   }
+}
+
+/** Comes before any challenge, so that a client which waits for one never sends its password in the clear. */
+export function checkTransport({ address, isSecure, tunnel, client }: Peer, tls: Settings['tls']): void {
+  if (!tls.required || isSecure || tunnel || client || isLoopbackClient(address)) return;
+  throw new Problem('http_request_denied', 'tls.required is set: reach this port with https://, not http://.');
 }
 
 /** RFC 9112 §3.2. Inside a tunnel the CONNECT decides the origin, whatever the request says. */

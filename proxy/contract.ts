@@ -14,6 +14,8 @@ import type { Pinning } from './pinning';
 /** The other end of a client connection. */
 export interface Peer {
   readonly address: string;
+  /** The client has reached the proxy's port by TLS. */
+  readonly isSecure?: boolean;
   /** Set for a request from inside the process, which needs no admission. */
   readonly client?: AdmittedClient;
   /** Set inside a tunnel that the proxy reads: the CONNECT's destination and the credentials it came with. */

@@ -1,3 +1,4 @@
+import type { SecureContext } from 'node:tls';
 import type { Logger } from 'pino';
 import type { CacheSettings, Clock } from '../cache/contract';
 import { type Origin, targetAt } from '../http/target';
@@ -10,6 +11,7 @@ import type { Settings } from '../config/schema';
 import { cacheDirectory } from '../config/validate';
 import type { ProtocolFactory } from './protocol';
 import { Interception } from './tls/interception';
+import { listenerContext } from './tls/listener-context';
 import { fetchFile } from './upstream/fetch-file';
 import type { Network } from './upstream/dialer/network';
 import { type Inherited, Route, type UpstreamConfig } from './upstream/dialer/route';
@@ -19,6 +21,7 @@ export interface LoadedConfig extends UpstreamConfig {
   readonly cache: CacheSettings;
   readonly access: AccessControl;
   readonly interception: Interception;
+  readonly listenerContext: SecureContext | undefined;
   readonly rulebook: Rulebook;
   readonly plugins: FilterRegistry;
 }
@@ -56,12 +59,14 @@ export async function loadConfig(
   const access = await AccessControl.load(settings.access, clock);
   const route = await Route.load(settings.upstream, inherited);
   const interception = await Interception.load(settings.https);
+  // Whoever only looks into the cache need not be able to read the key. The primary warns for its workers.
+  const context = isInspector ? undefined : await listenerContext(settings.tls, role === 'worker' ? undefined : log);
   const plugins = await loadPlugins(isInspector ? [] : settings.plugins);
   const rules = await gatherRules(settings, (url) => fetchFile(url, { settings, route }, network, clock), log);
   const cache = cacheSettings(settings, !isInspector);
   const rulebook = new Rulebook(role === 'run' ? [...rules, LOCALHOST] : rules);
   const isLocal = (origin: Origin): boolean => rulebook.route('GET', targetAt(origin, '/')).ruling.isLocal;
-  return { settings, cache, access, route, interception, rulebook, plugins, isLocal };
+  return { settings, cache, access, route, interception, listenerContext: context, rulebook, plugins, isLocal };
 }
 
 function cacheSettings(settings: Settings, evicts: boolean): CacheSettings {

@@ -4,7 +4,7 @@ import type { RequestHead } from '../policy/caching/request';
 import type { Target } from '../http/target';
 import type { AdmittedClient } from './access/access-control';
 import { cacheRequest } from './cache-request';
-import { checkRequest, targetOf } from './checks';
+import { checkRequest, checkTransport, targetOf } from './checks';
 import type { IncomingRequest, Responder } from './contract';
 import { denial, Exchange, type ExchangeLog } from './exchange';
 import { runFilters } from './filters/chain';
@@ -38,6 +38,7 @@ export class Pipeline {
     const incoming = withoutUrlLogin(received, this.parts.exchangeLog.clock);
     const exchange = new Exchange(incoming, responder, this.parts.exchangeLog);
     try {
+      checkTransport(incoming.peer, this.parts.config().settings.tls);
       const client = this.admit(incoming);
       if (!('then' in client)) return this.direct(exchange, client);
       client

@@ -7,6 +7,7 @@ export function privateSettings(settings: Settings): Settings {
   return {
     ...settings,
     listen: { host: '127.0.0.1', port: 0 },
+    tls: { cert: null, key: null, required: false },
     admin: { ...admin, listen: null },
     access: { ...access, clients: [], users: null },
     https: { ...https, intercept: https.intercept.length > 0 ? https.intercept : ['*'] },

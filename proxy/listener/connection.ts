@@ -9,6 +9,7 @@ import type { IncomingRequest, Peer } from '../contract';
 import type { Pipeline } from '../pipeline';
 import type { Settings } from '../../config/schema';
 import { breakOff } from '../splice';
+import { TLS_HANDSHAKE } from '../tls/sniff';
 import { ClientUpload } from './client-upload';
 import { type ResponderOwner, SocketResponder } from './socket-responder';
 
@@ -54,6 +55,8 @@ export class Connection implements ResponderOwner {
     private readonly host: ConnectionHost,
     readonly socket: Socket,
     readonly peer: Peer,
+    /** Takes over if the first byte is that of a TLS handshake. */
+    private onTls?: (socket: Socket) => void,
   ) {
     socket.on('data', this.onData);
     socket.on('drain', () => this.onDrain());
@@ -119,6 +122,7 @@ export class Connection implements ResponderOwner {
   }
 
   private readonly onData = (chunk: Buffer): void => {
+    if (this.onTls && this.handOverTls(this.onTls, chunk)) return;
     this.isReading = true;
     for (let offset = 0; offset < chunk.length;) {
       if (this.upload) offset = this.readUpload(this.upload, chunk, offset);
@@ -129,6 +133,14 @@ export class Connection implements ResponderOwner {
     this.isReading = false;
     if (this.upload?.isFull) this.holdBack(chunk, chunk.length);
   };
+
+  private handOverTls(onTls: (socket: Socket) => void, first: Buffer): boolean {
+    this.onTls = undefined;
+    if (first[0] !== TLS_HANDSHAKE || this.isClosing) return false;
+    this.holdBack(first, 0);
+    onTls(this.take());
+    return true;
+  }
 
   /** Like the other steps of `onData`, it returns how far it got. */
   private readRequest(chunk: Buffer, start: number): number {

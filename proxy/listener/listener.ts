@@ -77,7 +77,9 @@ export class Listener implements ConnectionHost {
     };
     const isGreedy = count(1) > limits.connectionsPerClient;
     socket.once('close', () => count(-1));
-    const connection = this.serve(socket, { address });
+    const context = this.engine.config.listenerContext;
+    const onTls = context && ((plain: Socket): void => this.decrypt(plain, { address, isSecure: true }, context));
+    const connection = this.serve(socket, { address }, onTls);
     if (isGreedy || this.connectionCount > limits.connections) {
       const limit = isGreedy ? 'limits.connectionsPerClient' : 'limits.connections';
       connection.refuse(
@@ -87,12 +89,16 @@ export class Listener implements ConnectionHost {
   }
 
   private decrypt(plain: Socket, peer: Peer, secureContext: SecureContext): void {
-    const socket = new TLSSocket(plain, { isServer: true, secureContext, ALPNProtocols: ['h2', 'http/1.1'] });
+    // Our HTTP/2 has neither CONNECT nor whole URLs, which clients of the port itself may send.
+    const ALPNProtocols = peer.tunnel ? ['h2', 'http/1.1'] : ['http/1.1'];
+    const socket = new TLSSocket(plain, { isServer: true, secureContext, ALPNProtocols });
     const timer = setTimeout(() => socket.destroy(), this.settings().timeouts.requestHead);
     const onRefusal = (error: Error): void => {
       const [host, cause] = [peer.tunnel?.origin.authority, (error as { reason?: string }).reason ?? error.message];
-      if (/unknown ca|certificate/i.test(cause))
-        this.engine.log.warn({ client: peer.address, host, cause }, 'A client does not trust the CA; see "ngcache ca"');
+      const message = peer.tunnel
+        ? 'A client does not trust the CA; see "ngcache ca"'
+        : 'A client does not accept tls.cert';
+      if (/unknown ca|certificate/i.test(cause)) this.engine.log.warn({ client: peer.address, host, cause }, message);
       socket.destroy();
     };
     const onEnd = (): void => void socket.destroy();
@@ -112,8 +118,8 @@ export class Listener implements ConnectionHost {
     });
   }
 
-  private serve(socket: Socket, peer: Peer): Connection {
-    const connection = new Connection(this, socket, peer);
+  private serve(socket: Socket, peer: Peer, onTls?: (socket: Socket) => void): Connection {
+    const connection = new Connection(this, socket, peer, onTls);
     this.connections.add(connection);
     socket.once('close', () => {
       peer.pinning?.release();

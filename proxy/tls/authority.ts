@@ -1,4 +1,4 @@
-import { createPrivateKey, type KeyObject, randomUUID, X509Certificate } from 'node:crypto';
+import { type KeyObject, randomUUID } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { chmod, link, readFile, rename, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
@@ -7,10 +7,10 @@ import { createSecureContext, type SecureContext } from 'node:tls';
 import { BoundedMap } from '../../collections/bounded-map';
 import { codeOf, messageOf } from '../../http/problem';
 import type { Settings } from '../../config/schema';
-import { readTextFile } from '../../config/text-file';
 import { ConfigError, userDirectory } from '../../config/validate';
 import { certificatesIn } from '../upstream/dialer/roots';
 import { authorityCertificate, canSign, leafCertificate, newKey } from './certificates';
+import { isExpired, readKeyPair, requireMatch } from './key-pair';
 
 const MOST_LEAVES = 1000;
 /** Well within a leaf's lifetime, in milliseconds. */
@@ -33,30 +33,13 @@ export class Authority {
   static async load({ caDir, caCert, caKey }: Settings['https']): Promise<Authority> {
     const [certificatePath, keyPath] =
       caCert && caKey ? [caCert, caKey] : await generated(caDir ?? userDirectory('data'));
-    const chain = certificatesIn(await readTextFile(certificatePath));
-    const keyText = await readTextFile(keyPath);
-    const refuse = (path: string, cause: string): never => {
-      throw new ConfigError(`${path}: ${cause}`);
-    };
-    const parsed = <Value>(parse: () => Value, path: string, what: string): Value => {
-      try {
-        return parse();
-      } catch {
-        return refuse(path, `expected ${what} in PEM form`);
-      }
-    };
-    const certificate = parsed(() => new X509Certificate(chain[0]!), certificatePath, 'a certificate');
-    const key = parsed(
-      () => createPrivateKey({ key: keyText, passphrase: '' }),
-      keyPath,
-      'a private key without a passphrase',
-    );
-    if (!certificate.ca) refuse(certificatePath, 'is not a CA certificate');
-    if (new Date(certificate.validTo).getTime() < Date.now())
-      refuse(certificatePath, `expired on ${certificate.validTo}`);
-    if (!certificate.checkPrivateKey(key)) refuse(keyPath, `is not the key of ${certificatePath}`);
-    if (!canSign(key)) refuse(keyPath, 'must be an RSA or ECDSA key');
-    return new Authority(certificatePath, `${chain.join('\n')}\n`, key);
+    const pair = await readKeyPair(certificatePath, keyPath);
+    const { certificate, chain, key } = pair;
+    if (!certificate.ca) throw new ConfigError(`${certificatePath}: is not a CA certificate`);
+    if (isExpired(certificate)) throw new ConfigError(`${certificatePath}: expired on ${certificate.validTo}`);
+    requireMatch(pair, certificatePath, keyPath);
+    if (!canSign(key)) throw new ConfigError(`${keyPath}: must be an RSA or ECDSA key`);
+    return new Authority(certificatePath, chain, key);
   }
 
   /** A key and a certificate chain for a host name or address, in PEM form. */

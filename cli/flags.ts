@@ -12,6 +12,7 @@ const FLAGS: readonly (readonly [flag: string, key: string, help: string])[] = [
   ['--offline', 'cache.offline', 'serve only what is stored, and connect to nothing'],
   ['--intercept <hosts>', 'https.intercept', 'hosts whose HTTPS is decrypted and cached, separated by commas'],
   ['--presets <names>', 'presets', 'ready-made rules, such as npm,apt'],
+  ['--mirrors <names>', 'mirrors', 'ready-made mirrors, such as npm,pypi,oci'],
   ['--log-level <level>', 'log.level', 'silent, error, warn, info or debug (info)'],
 ];
 

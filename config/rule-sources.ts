@@ -7,6 +7,7 @@ import { PRESET_NAMES, PRESETS } from '../policy/presets';
 import { messageOf } from '../http/problem';
 import type { Rule } from '../policy/rules/ruling';
 import { makeDirectory } from './make-directory';
+import { mirrorRules } from './mirror-rules';
 import { ruleSchema, type RuleSetting } from './rule-schema';
 import type { Settings } from './schema';
 import { decodeText, parseJsonText, readTextFile } from './text-file';
@@ -17,7 +18,7 @@ const ruleList = z.array(ruleSchema);
 
 type FetchFile = (url: string) => Promise<Buffer>;
 
-/** The configured rules with their includes spelled out, followed by the presets. */
+/** The configured rules with their includes spelled out, followed by the presets and the rules of mirrors. */
 export async function gatherRules(settings: Settings, fetchFile: FetchFile, log: Logger): Promise<Rule[]> {
   const copies = join(cacheDirectory(settings), 'includes');
 
@@ -60,7 +61,8 @@ export async function gatherRules(settings: Settings, fetchFile: FetchFile, log:
   }
 
   const presets = PRESET_NAMES.filter((name) => settings.presets.includes(name));
-  return expand([...settings.rules, ...presets.flatMap((name) => validate(ruleList, PRESETS[name]))], []);
+  const listed = [...settings.rules, ...presets.flatMap((name) => validate(ruleList, PRESETS[name]))];
+  return [...(await expand(listed, [])), ...mirrorRules(settings)];
 }
 
 function parseRules(text: string, name: string): RuleSetting[] {

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { PRESET_NAMES } from '../policy/presets';
 import { parseClientRange, parseHostPattern } from './host-list';
+import { mirrorsSchema } from './mirror-schema';
 import { ruleSchema } from './rule-schema';
 import { checkedBy, count, duration, listenAddress, path, several, size, timeout } from './values';
 
@@ -93,6 +94,7 @@ export const settingsSchema = z.strictObject({
     caCert: optionalPath.describe('Your own CA certificate, in place of a generated one.'),
     caKey: optionalPath.describe('Its key.'),
   }).refine(({ caCert, caKey }) => (caCert === null) === (caKey === null), 'caCert and caKey go together'),
+  mirrors: mirrorsSchema.prefault({}).describe("Origins that are served at paths of the proxy's own port."),
   presets: z.array(z.enum(PRESET_NAMES)).default([]).describe('Ready-made rules for package hosts.'),
   rules: z.array(ruleSchema).default([]).describe('Rules, which come before the presets.'),
   plugins: z.array(path).default([]).describe('Modules that register filters.'),

@@ -5,6 +5,11 @@ import { parseJsonText, readTextFile } from './text-file';
 import { ConfigError, jsonSchemaOf, type JsonSchema, type KeyPath, probablyMeant, validateSettings } from './validate';
 
 const DEFAULT_FILE = 'proxy.config.json';
+/** The keys of a mirror that take something else than text. */
+const MIRROR_TYPES = new Map([
+  ['links', 'array'],
+  ['forwardLogin', 'boolean'],
+]);
 
 /** A value from a flag or a variable. `source` is its name, for messages. */
 export interface Override {
@@ -22,7 +27,7 @@ export interface ConfigSources {
 export async function loadSettings({ file: named, flags }: ConfigSources): Promise<Settings> {
   const file = configFile(named);
   const { value = {}, locate } = file ? parseJsonText(await readTextFile(file), file) : { locate: undefined };
-  const overrides = [...fromEnvironment(), ...flags];
+  const overrides = [...fromEnvironment(), ...flags].flatMap(perMirror);
   if (isObject(value)) for (const override of overrides) apply(value, override);
   const overrideOf = (path: KeyPath): Override | undefined =>
     overrides.findLast(({ key }) => `${path.join('.')}.`.startsWith(`${key}.`));
@@ -69,9 +74,19 @@ function fromEnvironment(): Override[] {
   });
 }
 
+/** A list of ready-made mirrors adds to those of the file, so each is an override of its own. */
+function perMirror(override: Override): Override[] {
+  if (override.key !== 'mirrors' || /^\s*[[{]/.test(override.text)) return [override];
+  const names = override.text.split(',').flatMap((name) => name.trim() || []);
+  return names.map((name) => ({ ...override, key: `mirrors.${name}`, text: 'true' }));
+}
+
 function apply(config: Record<string, unknown>, { key, text, source }: Override): void {
   const path = key.split('.');
   const name = path.pop()!;
+  const isOfMirror = path[0] === 'mirrors';
+  if (isOfMirror && Array.isArray(config.mirrors))
+    config.mirrors = Object.fromEntries(config.mirrors.map((listed) => [listed, true]));
   let section = config;
   for (const step of path) {
     const next = Object.hasOwn(section, step) ? section[step] : (section[step] = Object.create(null));
@@ -79,7 +94,10 @@ function apply(config: Record<string, unknown>, { key, text, source }: Override)
     if (!isObject(next)) return;
     section = next;
   }
-  section[name] = interpret(text, settingKeys().get(key) ?? {}, source);
+  if (!isOfMirror) section[name] = interpret(text, settingKeys().get(key) ?? {}, source);
+  // A private mirror must not turn into the public one of the same name.
+  else if (!(text === 'true' && isObject(section[name])))
+    section[name] = interpret(text, { type: path.length === 1 ? 'boolean' : MIRROR_TYPES.get(name) }, source);
 }
 
 /** Text stays text unless the key takes something else. A list is JSON or separated by commas. */
@@ -92,6 +110,7 @@ function interpret(text: string, schema: JsonSchema, source: string): unknown {
     if (!/^(?:true|false|1|0|yes|no|on|off)$/i.test(text)) throw new ConfigError(`${source}: expected true or false`);
     return /^(?:true|1|yes|on)$/i.test(text);
   }
+  if (types.includes('object') && /^\s*\{/.test(text)) return parseJsonText(text, source).value;
   if (!types.includes('array')) return text;
   if (/^\[\s*(?:["{\]]|[\d\s,]+\])/.test(text)) return parseJsonText(text, source).value;
   return text.split(',').flatMap((item) => (item.trim() ? [interpret(item.trim(), schema.items ?? {}, source)] : []));

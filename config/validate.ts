@@ -19,6 +19,7 @@ export interface JsonSchema {
   properties?: Record<string, JsonSchema>;
   required?: string[];
   items?: JsonSchema;
+  additionalProperties?: JsonSchema | boolean;
   anyOf?: JsonSchema[];
 }
 
@@ -123,7 +124,7 @@ function explain(issue: z.core.$ZodIssue, base: KeyPath, schema: z.ZodType): { p
 function unknownKey(key: string, parent: KeyPath, schema: z.ZodType): string {
   const root = jsonSchemaOf(schema);
   const here = parent.reduce<JsonSchema | undefined>(
-    (node, step) => (typeof step === 'number' ? node?.items : node?.properties?.[step]),
+    (node, step) => (typeof step === 'number' ? node?.items : objectIn(memberOf(node, step))),
     root,
   );
   const siblings = Object.keys(here?.properties ?? {}).filter((name) => name !== '$schema');
@@ -131,6 +132,17 @@ function unknownKey(key: string, parent: KeyPath, schema: z.ZodType): string {
   if (siblings.includes(section)) return `unknown key; write it nested, as "${section}": { "${inner}": … }`;
   const meant = inSection(here, key) ?? probablyMeant(key, siblings) ?? inSection(root, key);
   return advice(meant, siblings);
+}
+
+function memberOf(node: JsonSchema | undefined, key: string): JsonSchema | undefined {
+  return (
+    node?.properties?.[key] ?? (typeof node?.additionalProperties === 'object' ? node.additionalProperties : undefined)
+  );
+}
+
+/** Of several forms, the one that has keys. */
+function objectIn(node: JsonSchema | undefined): JsonSchema | undefined {
+  return node?.anyOf?.find(({ type }) => type === 'object') ?? node;
 }
 
 function advice(meant: string | undefined, known: readonly string[]): string {

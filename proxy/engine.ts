@@ -11,6 +11,7 @@ import { Traces } from './activity/traces';
 import { cacheRequest } from './cache-request';
 import { denial, type Exchange, type ExchangeLog } from './exchange';
 import { FilterRegistry } from './filters/registry';
+import type { MirrorKind } from './mirrors/contract';
 import { Pipeline } from './pipeline';
 import type { Protocol } from './protocol';
 import { loadConfig, type LoadedConfig, type EngineParts } from './loaded-config';
@@ -35,6 +36,7 @@ export class Engine implements ExchangeLog {
   readonly cache: Cache;
   readonly tunnels: Tunnels;
   readonly protocols: readonly Protocol[];
+  readonly mirrorKinds: readonly MirrorKind[];
   readonly pipeline: Pipeline;
   readonly stats = new Stats();
   readonly traces = new Traces();
@@ -46,7 +48,7 @@ export class Engine implements ExchangeLog {
     store: Store,
     private readonly parts: EngineParts,
   ) {
-    const { log, clock, network, protocols = [], filters = new FilterRegistry() } = parts;
+    const { log, clock, network, protocols = [], mirrorKinds = [], filters = new FilterRegistry() } = parts;
     const config = (): LoadedConfig => current.config;
     this.log = log;
     this.clock = clock;
@@ -66,9 +68,18 @@ export class Engine implements ExchangeLog {
     });
     const tunnels = (this.tunnels = new Tunnels(this.dialer, this.transport, config));
     this.protocols = protocols.map((make) => make({ cache: this.cache, settings: () => config().settings }));
+    this.mirrorKinds = mirrorKinds.map((make) =>
+      make({
+        cache: this.cache,
+        log,
+        settings: () => config().settings,
+        send: (client, request, reply) => this.pipeline.send(client, request, reply),
+      }),
+    );
     this.pipeline = new Pipeline({
       cache: this.cache,
       protocols: this.protocols,
+      mirrorKinds: this.mirrorKinds,
       tunnels,
       exchangeLog: this,
       filters,

@@ -10,6 +10,7 @@ import { ResponseHead } from '../policy/caching/response';
 import { editFields } from '../policy/rules/ruling';
 import type { Origin } from '../http/target';
 import type { IncomingRequest, Responder, ResponderListener } from './contract';
+import type { Mirrored } from './mirrors/contract';
 
 const VIA = `1.1 ${CACHE_NAME}`;
 const UNDECIDED: Decision = { result: 'error', reason: 'failed' };
@@ -27,6 +28,7 @@ export class Exchange implements Reply, ResponderListener {
   client: Client | undefined;
   origin: Origin | undefined;
   request: CacheRequest | undefined;
+  mirrored: Mirrored | undefined;
   decision: Decision = UNDECIDED;
   /** The head as the origin or the store gave it; absent until one was sent. */
   response: ResponseHead | undefined;

@@ -9,6 +9,7 @@ import { type FilterRegistry, loadPlugins } from './filters/registry';
 import { gatherRules } from '../config/rule-sources';
 import type { Settings } from '../config/schema';
 import { cacheDirectory } from '../config/validate';
+import type { Mirror, MirrorKindFactory } from './mirrors/contract';
 import type { ProtocolFactory } from './protocol';
 import { Interception } from './tls/interception';
 import { listenerContext } from './tls/listener-context';
@@ -24,6 +25,7 @@ export interface LoadedConfig extends UpstreamConfig {
   readonly listenerContext: SecureContext | undefined;
   readonly rulebook: Rulebook;
   readonly plugins: FilterRegistry;
+  readonly mirrors: ReadonlyMap<Mirror['kind'], readonly Mirror[]>;
 }
 
 /** What the engine is given from outside. */
@@ -34,6 +36,7 @@ export interface EngineParts {
   /** Those that the program registers, beside those of the plugins. */
   readonly filters?: FilterRegistry;
   readonly protocols?: readonly ProtocolFactory[];
+  readonly mirrorKinds?: readonly MirrorKindFactory[];
   readonly inherited?: Inherited;
   /**
    * An `inspector` only looks into the cache, and must not evict from it. A `worker` has a primary beside it.
@@ -66,7 +69,18 @@ export async function loadConfig(
   const cache = cacheSettings(settings, !isInspector);
   const rulebook = new Rulebook(role === 'run' ? [...rules, LOCALHOST] : rules);
   const isLocal = (origin: Origin): boolean => rulebook.route('GET', targetAt(origin, '/')).ruling.isLocal;
-  return { settings, cache, access, route, interception, listenerContext: context, rulebook, plugins, isLocal };
+  return {
+    settings,
+    cache,
+    access,
+    route,
+    interception,
+    listenerContext: context,
+    rulebook,
+    plugins,
+    isLocal,
+    mirrors: mirrorsByKind(settings.mirrors),
+  };
 }
 
 function cacheSettings(settings: Settings, evicts: boolean): CacheSettings {
@@ -84,4 +98,11 @@ function cacheSettings(settings: Settings, evicts: boolean): CacheSettings {
     retries: settings.upstream.retries,
     retryDelay: settings.upstream.retryDelay,
   };
+}
+
+function mirrorsByKind(mirrors: Settings['mirrors']): LoadedConfig['mirrors'] {
+  const byKind = new Map<Mirror['kind'], Mirror[]>();
+  for (const [name, mirror] of Object.entries(mirrors))
+    byKind.set(mirror.kind, [...(byKind.get(mirror.kind) ?? []), { ...mirror, name }]);
+  return byKind;
 }

@@ -2,6 +2,7 @@ import type { Processes } from '../admin/processes';
 import { Operations } from '../admin/operations';
 import { AdminServer, checkAdminSettings } from '../admin/server';
 import { PROTOCOLS } from '../protocols';
+import { MIRROR_KINDS } from '../protocols/mirrors';
 import { Engine, type EngineOptions } from '../proxy/engine';
 import { localUrl } from '../proxy/listener/listen';
 import type { Settings } from '../config/schema';
@@ -33,7 +34,7 @@ export async function startInstance(
   serviceFor: (engine: Engine) => Service = (engine) => new ProxyServer(engine),
 ): Promise<Instance> {
   checkAdminSettings(settings.admin);
-  const engine = await Engine.open(settings, { ...options, protocols: PROTOCOLS });
+  const engine = await Engine.open(settings, { ...options, protocols: PROTOCOLS, mirrorKinds: MIRROR_KINDS });
   const service = serviceFor(engine);
   const admin = new AdminServer(engine, new Operations(engine, service.processes));
   let closing: Promise<unknown> | undefined;

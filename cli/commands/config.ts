@@ -40,10 +40,13 @@ async function checkLogDirectory(directory: string): Promise<void> {
 }
 
 function shownIn(settings: Settings): (this: unknown, key: string, value: unknown) => unknown {
-  // Any field that a rule adds to requests may be a credential.
-  const addedFields = new Set<unknown>(settings.rules.map((rule) => rule.requestFields));
+  // Any field that a rule adds to requests may be a credential, and so may a user name.
+  const secrets = new Set<unknown>([
+    ...settings.rules.map((rule) => rule.requestFields),
+    ...Object.values(settings.mirrors).map(({ login }) => login),
+  ]);
   return function (key, value) {
-    if (key === 'listen' && value)
+    if (key === 'listen' && value && this !== settings.mirrors)
       return hostAndPort((value as Settings['listen']).host, (value as Settings['listen']).port);
     if (typeof value === 'number') {
       if (this === settings.timeouts || /ttl$|Delay$/i.test(key))
@@ -53,7 +56,7 @@ function shownIn(settings: Settings): (this: unknown, key: string, value: unknow
         : value;
     }
     if (typeof value !== 'string') return value;
-    if (key === 'token' || isSecret(key.toLowerCase()) || addedFields.has(this)) return HIDDEN;
+    if (key === 'token' || isSecret(key.toLowerCase()) || secrets.has(this)) return HIDDEN;
     return /^\w+:\/\//.test(value) ? redactUrl(value.replace(/\/\/[^/]*@/, `//${HIDDEN}@`)) : value;
   };
 }

@@ -12,6 +12,8 @@ export function privateSettings(settings: Settings): Settings {
     access: { ...access, clients: [], users: null },
     https: { ...https, intercept: https.intercept.length > 0 ? https.intercept : ['*'] },
     cache: { ...cache, record: true },
+    // This proxy asks for no login, so it must not lend the mirrors' logins to everyone on the machine.
+    mirrors: {},
     presets: PRESET_NAMES,
     // The terminal is the command's, so requests are shown only to someone who asks for more than the usual.
     log: { ...log, level: log.level === 'info' ? 'warn' : log.level },

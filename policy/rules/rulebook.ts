@@ -79,6 +79,7 @@ export class Rulebook {
     const method = sent === 'GET' ? sent : sent.toUpperCase();
     for (const compiled of this.compiled) {
       const methods = compiled.rule.match.method;
+      if (compiled.rule.within?.some((prefix) => url.startsWith(prefix)) === false) continue;
       if (methods && !methods.includes(method) && !(method === 'HEAD' && methods.includes('GET'))) continue;
       let groups: RegExpExecArray | null = null;
       for (const pattern of compiled.urls) groups ??= pattern.exec(url);

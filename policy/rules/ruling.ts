@@ -30,6 +30,10 @@ export interface Rule {
   tags?: string[];
   /** Not a setting: `ngcache run` gives it to loopback hosts. */
   local?: boolean;
+  /** Not a setting: a mirror's rules hold only for URLs that start with one of these. */
+  within?: string[];
+  /** Not a setting: what is fetched with credentials is guarded, even if the origin calls it public. */
+  guardsLogins?: boolean;
 }
 
 /** What the rules say about one response. */
@@ -60,6 +64,7 @@ export class Ruling {
   readonly speaksOfLifetime: boolean;
   /** The origin may be a server under test: nothing is guessed about it, and it is asked even offline. */
   readonly isLocal: boolean;
+  readonly guardsLogins: boolean;
   readonly requestFields: readonly FieldEdits[];
   /** Whether a response has to be looked at before the client gets it. */
   readonly screensResponse: boolean;
@@ -76,6 +81,7 @@ export class Ruling {
     this.sharesKey = early.some((rule) => rule.key !== undefined || rule.dropQuery !== undefined);
     this.speaksOfLifetime = early.some((rule) => extendsLife(rule) || shortensLife(rule));
     this.isLocal = early.some((rule) => rule.local);
+    this.guardsLogins = early.some((rule) => rule.guardsLogins);
     this.requestFields = early.flatMap((rule) => (rule.requestFields ? [rule.requestFields] : []));
     this.screensResponse = rules.some((rule) => rule.responseFields || rule.deny);
     this.contentTypes = new Map(rules.map((rule) => [rule, rule.match.contentType?.map(namePattern)]));

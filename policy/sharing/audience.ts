@@ -47,7 +47,11 @@ export function hasHad(request: PolicyRequest, audience: Audience): boolean {
 
 /** Whether a rule, and not the origin alone, has a say in keeping the response. */
 function isRuled(response: ResponseHead, ruling: Ruling): boolean {
-  return response.provenance.redirect !== undefined || ruling.treatmentOf(response).lifetime !== undefined;
+  return (
+    ruling.guardsLogins ||
+    response.provenance.redirect !== undefined ||
+    ruling.treatmentOf(response).lifetime !== undefined
+  );
 }
 
 export function isGuarded(response: ResponseHead, audience: Audience, ruling: Ruling): boolean {

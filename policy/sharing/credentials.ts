@@ -32,6 +32,10 @@ export function isCredential(name: string): boolean {
   return CREDENTIAL_FIELD.test(name);
 }
 
+export function isHarmlessField(name: string): boolean {
+  return HARMLESS_FIELD.test(name);
+}
+
 export function isHarmlessParameter(name: string): boolean {
   return HARMLESS_PARAMETER.test(name);
 }

@@ -13,7 +13,12 @@ import { type PasswordCheck, readHtpasswd } from './htpasswd';
 const MOST_FAILURES = { user: 10, address: 100 };
 /** In milliseconds. */
 const FAILURE_WINDOW = 60_000;
-const CHALLENGE = { status: 407, fields: { 'Proxy-Authenticate': 'Basic realm="ngcache", charset="UTF-8"' } };
+const BASIC = 'Basic realm="ngcache", charset="UTF-8"';
+/** To a mirror's client, this is a web site. */
+const CHALLENGES = {
+  proxy: { status: 407, fields: { 'Proxy-Authenticate': BASIC } },
+  mirror: { status: 401, fields: { 'WWW-Authenticate': BASIC } },
+};
 
 export interface AdmittedClient extends Client {
   readonly reach: Destinations;
@@ -43,10 +48,14 @@ export class AccessControl {
   }
 
   /** Throws, or rejects with, the refusal. */
-  admit(address: string, authorization: string | undefined): AdmittedClient | Promise<AdmittedClient> {
+  admit(
+    address: string,
+    authorization: string | undefined,
+    as: keyof typeof CHALLENGES = 'proxy',
+  ): AdmittedClient | Promise<AdmittedClient> {
     const isListed = this.ranges.some((range) => inRange(ipaddr.parse(address), range));
     if (isListed || (!this.checkPassword && isLoopbackClient(address))) return this.client(address);
-    if (this.checkPassword) return this.logIn(address, authorization, this.checkPassword);
+    if (this.checkPassword) return this.logIn(address, authorization, this.checkPassword, as);
     throw new Problem('http_request_denied', `The client ${address} is not in access.clients.`);
   }
 
@@ -55,33 +64,39 @@ export class AccessControl {
     return { address, user, reach: isLoopbackClient(address) ? this.fromLoopback : this.fromElsewhere };
   }
 
+  /** Whether this is a login for the proxy, be the password right or wrong, and even from a client that needs none. */
+  namesUser(authorization: string): boolean {
+    const login = this.checkPassword && basicLogin(authorization);
+    return login !== undefined && this.checkPassword!.knows(login.user);
+  }
+
   private async logIn(
     address: string,
     authorization: string | undefined,
     check: PasswordCheck,
+    as: keyof typeof CHALLENGES,
   ): Promise<AdmittedClient> {
-    const encoded = /^basic +([\w+/]+=*)$/i.exec(authorization ?? '')?.[1];
-    const [, user, password] = /^([^:]*):(.*)$/s.exec(Buffer.from(encoded ?? '', 'base64').toString()) ?? [];
-    if (user === undefined)
-      throw new Problem('http_request_denied', 'This proxy needs a user name and password.', CHALLENGE);
+    const given = basicLogin(authorization ?? '');
+    if (!given) throw new Problem('http_request_denied', `This ${as} needs a user name and password.`, CHALLENGES[as]);
+    const { user, password, encoded } = given;
 
     const tallies = [
       this.failuresOf(address, MOST_FAILURES.address),
       this.failuresOf(`${address} ${fingerprint(user)}`, MOST_FAILURES.user),
     ];
-    const id = fingerprint(encoded!);
+    const id = fingerprint(encoded);
     let login = this.logins.get(id);
     if (!login) {
       // Counted before the result is known, so that guesses in parallel are throttled too.
       for (const tally of tallies) tally.count++;
-      login = check(user, password!).then((isRight) => {
+      login = check(user, password).then((isRight) => {
         if (isRight) for (const tally of tallies) tally.count--;
         else this.logins.delete(id);
         return isRight;
       });
       this.logins.set(id, login);
     }
-    if (!(await login)) throw new Problem('http_request_denied', 'The user name or password is wrong.', CHALLENGE);
+    if (!(await login)) throw new Problem('http_request_denied', 'The user name or password is wrong.', CHALLENGES[as]);
     return this.client(address, user);
   }
 
@@ -98,4 +113,10 @@ export class AccessControl {
       fields: { 'Retry-After': wait },
     });
   }
+}
+
+function basicLogin(authorization: string): { user: string; password: string; encoded: string } | undefined {
+  const encoded = /^basic +([\w+/]+=*)$/i.exec(authorization)?.[1] ?? '';
+  const [, user, password = ''] = /^([^:]*):(.*)$/s.exec(Buffer.from(encoded, 'base64').toString()) ?? [];
+  return user === undefined ? undefined : { user, password, encoded };
 }

@@ -19,7 +19,10 @@ const SCHEMES: [RegExp, Verify][] = [
   ],
 ];
 
-export type PasswordCheck = (user: string, password: string) => Promise<boolean>;
+export interface PasswordCheck {
+  (user: string, password: string): Promise<boolean>;
+  knows(user: string): boolean;
+}
 
 export async function readHtpasswd(path: string): Promise<PasswordCheck> {
   const users = new Map<string, (password: string) => boolean | Promise<boolean>>();
@@ -35,12 +38,13 @@ export async function readHtpasswd(path: string): Promise<PasswordCheck> {
     }
     users.set(user, (password) => verify(password, hash));
   }
-  return async (user, password) => {
+  const check = async (user: string, password: string): Promise<boolean> => {
     const verify = users.get(user.normalize());
     // An unknown user takes as long as a known one, so that timing does not reveal names.
     const matches = await (verify ?? users.values().next().value)?.(password);
     return verify !== undefined && matches === true;
   };
+  return Object.assign(check, { knows: (user: string) => users.has(user.normalize()) });
 }
 
 /** Compares in constant time. */

@@ -1,5 +1,6 @@
 import { onSignal } from '../signals';
 import { PROTOCOLS } from '../../protocols';
+import { MIRROR_KINDS } from '../../protocols/mirrors';
 import { Engine } from '../../proxy/engine';
 import { createLogger } from '../logger';
 import { ProxyServer } from '../proxy-server';
@@ -17,6 +18,7 @@ const methods: WorkerMethods = {
   async start(settings, admin) {
     const engine = await Engine.open(settings, {
       protocols: PROTOCOLS,
+      mirrorKinds: MIRROR_KINDS,
       log: await createLogger(settings.log.level, 'stdout'),
       role: 'worker',
     });

@@ -1,0 +1,37 @@
+import { z } from 'zod';
+import { PRESET_NAMES, type PresetName, PRESETS } from '../policy/presets';
+import mirrored from '../policy/presets/mirrored.json';
+import type { Rule } from '../policy/rules/ruling';
+import type { MirrorSetting } from './mirror-schema';
+import { ruleSchema } from './rule-schema';
+import type { Settings } from './schema';
+import { validate } from './validate';
+
+/** What a preset can say of any host, once that is known to be a registry of its kind. */
+const MIRRORED: Partial<Record<PresetName, unknown>> = mirrored;
+
+/**
+ * The rules that mirrors add, after all others. They hold for the mirrors' URLs whoever asks, so that a proxy client
+ * finds the same entries on the same terms, and for no other URL.
+ */
+export function mirrorRules({ mirrors, presets }: Settings): Rule[] {
+  const ofPresets = PRESET_NAMES.flatMap((preset) => {
+    const within = Object.values(mirrors).flatMap((mirror) => (mirror.preset === preset ? prefixesOf(mirror) : []));
+    if (within.length === 0) return [];
+    return [presets.includes(preset) ? [] : PRESETS[preset], MIRRORED[preset] ?? []]
+      .flatMap((rules) => validate(z.array(ruleSchema), rules))
+      .map(({ match = {}, ...rule }): Rule => ({ ...rule, match, within }));
+  });
+  const ofLogins = Object.entries(mirrors)
+    .filter(([, mirror]) => mirror.login)
+    .map(([name, mirror]): Rule => {
+      const own = `${new URL(mirror.origin).origin}/`;
+      const within = prefixesOf(mirror).filter((prefix) => prefix.startsWith(own));
+      return { name: `mirrors.${name}.login`, match: {}, within, keep: true, guardsLogins: true };
+    });
+  return [...ofPresets, ...ofLogins];
+}
+
+function prefixesOf({ origin, links }: MirrorSetting): string[] {
+  return [origin, ...links].map((url) => `${url}/`);
+}

@@ -6,7 +6,7 @@ import type { Target } from '../../http/target';
 import { RequestHead, requestCredentials } from '../../policy/caching/request';
 import type { Protocol, ProtocolHost } from '../../proxy/protocol';
 import { RegistryReply } from './registry-reply';
-import { type LocalAnswer, StandIn } from './stand-in';
+import { type LocalAnswer, StandIn } from '../stand-in';
 import { TokenReply } from './token-reply';
 import { loginOf, Tokens, withLogin } from './tokens';
 

@@ -1,11 +1,11 @@
-import type { Reply } from '../../cache/contract';
-import { Fields } from '../../http/fields';
-import { formatHttpDate } from '../../http/date';
-import { Problem } from '../../http/problem';
-import { ResponseHead } from '../../policy/caching/response';
-import type { Decision } from '../../policy/decision';
-import { ForwardingReply } from '../../proxy/forwarding-reply';
-import type { ProtocolHost } from '../../proxy/protocol';
+import type { Reply } from '../cache/contract';
+import { Fields } from '../http/fields';
+import { formatHttpDate } from '../http/date';
+import { Problem } from '../http/problem';
+import { ResponseHead } from '../policy/caching/response';
+import type { Decision } from '../policy/decision';
+import { ForwardingReply } from '../proxy/forwarding-reply';
+import type { ProtocolHost } from '../proxy/protocol';
 
 export interface LocalAnswer {
   readonly status: 200 | 401;

@@ -209,7 +209,7 @@ describe('two proxies on one cache directory', () => {
 
 test('a variant that is yet to be written does not hide those on disk', async () => {
   const { origin, client, proxy } = await scene();
-  origin.serves('text', { fields: { vary: 'accept-language' } });
+  origin.serves(content(100), { fields: { vary: 'accept-language' } });
   const { store } = proxy.instance.engine.cache;
   await client.get('/page', { 'accept-language': 'en' });
   await client.get('/other', { 'accept-language': 'de' });

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { jsonSchemaOf } from '../config/validate';
 import type { Route } from './route';
 import { version } from '../config/version';

@@ -1,5 +1,5 @@
 import { pipeline } from 'node:stream/promises';
-import { z } from 'zod';
+import * as z from 'zod';
 import { withoutQuery } from '../http/target';
 import { sendJson } from './http';
 import { describeApi } from './openapi';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { tag } from '../config/values';
 import { SORTS } from '../cache/store/catalog';
 

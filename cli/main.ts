@@ -1,32 +1,4 @@
 #!/usr/bin/env node
-import { releaseSignals } from '../server/signals';
-import { CommanderError } from 'commander';
-import { messageOf } from '../http/problem';
-import { ConfigError } from '../config/validate';
-import { misspeltVariables } from '../config/sources';
-import { warn } from './output';
-import { createProgram } from './program';
-import { tuneRuntime } from '../server/tuning';
+import { launch } from '../server/launch';
 
-const FAILED = 1;
-const BAD_INPUT = 2;
-
-tuneRuntime();
-// `ngcache ls | head` is no failure.
-for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
-misspeltVariables().forEach(warn);
-
-createProgram()
-  .hook('preAction', (program, command) =>
-    command === program || command.name() === 'serve' ? undefined : releaseSignals(),
-  )
-  .parseAsync()
-  .catch((error: unknown) => {
-    if (error instanceof CommanderError) {
-      process.exitCode = error.exitCode === 0 ? 0 : BAD_INPUT;
-      return;
-    }
-    for (const line of messageOf(error).split('\n')) warn(line);
-    process.exitCode =
-      error instanceof ConfigError || (error as { status?: number }).status === 400 ? BAD_INPUT : FAILED;
-  });
+launch('cli/start.js', /^[a-z]{1,12}$/.exec(process.argv[2] ?? '')?.[0] ?? 'default');

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { FIELD_NAME, FIELD_VALUE } from '../http/fields';
 import { needsResponse } from '../policy/rules/ruling';
 import { urlPattern } from '../policy/rules/url-pattern';

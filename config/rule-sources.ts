@@ -1,7 +1,7 @@
 import { readFile, rename, writeFile } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import type { Logger } from 'pino';
-import { z } from 'zod';
+import * as z from 'zod';
 import { fingerprint } from '../policy/sharing/credentials';
 import { PRESET_NAMES, PRESETS } from '../policy/presets';
 import { messageOf } from '../http/problem';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { PRESET_NAMES } from '../policy/presets';
 import { parseClientRange, parseHostPattern } from './host-list';
 import { mirrorsSchema } from './mirror-schema';

@@ -10,6 +10,11 @@ export const UNTUNED_ENVIRONMENT: NodeJS.ProcessEnv = { ...process.env };
 export function tuneRuntime(): void {
   // Files and name lookups share this pool, and with the default of four, slow lookups would stall the store.
   process.env.UV_THREADPOOL_SIZE ??= '8';
+  // Once a flag has changed, V8 takes no cached code, ours or Node's. So they wait until the program has started.
+  setTimeout(tuneCollector, 1000).unref();
+}
+
+function tuneCollector(): void {
   // After a run of misses V8 concludes that request objects live long, and puts those of every hit in the old heap.
   setFlagsFromString('--no-allocation-site-pretenuring');
   // Dead buffers that are freed late count as memory pressure, and set off full collections.

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { FIELD_NAME, FIELD_VALUE, Fields } from '../../http/fields';
 import { ResponseHead } from '../../policy/caching/response';
 import type { Capture, Skipped } from './capture';

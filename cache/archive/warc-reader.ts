@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { isIP } from 'node:net';
-import { z } from 'zod';
+import * as z from 'zod';
 import { FIELD_NAME, FIELD_VALUE, Fields, trimSpace } from '../../http/fields';
 import { parseOrigin } from '../../http/target';
 import { hasContent, type Provenance, ResponseHead } from '../../policy/caching/response';

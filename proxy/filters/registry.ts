@@ -1,8 +1,8 @@
 import { existsSync } from 'node:fs';
-import { pathToFileURL } from 'node:url';
 import { messageOf } from '../../http/problem';
 import { urlPattern } from '../../policy/rules/url-pattern';
 import { ConfigError } from '../../config/validate';
+import { importFile } from './import-file';
 import type { Filter, FilterHost, Plugin } from './types';
 
 export interface CompiledFilter {
@@ -34,7 +34,7 @@ export async function loadPlugins(paths: readonly string[]): Promise<FilterRegis
   for (const path of paths) {
     try {
       if (!existsSync(path)) throw new Error('no such file');
-      const { default: exported } = (await import(pathToFileURL(path).href)) as {
+      const { default: exported } = (await importFile(path)) as {
         default?: Plugin | { default?: Plugin };
       };
       // Compiled CommonJS has its default export one level further down.

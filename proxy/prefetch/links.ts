@@ -1,6 +1,6 @@
 import { Writable } from 'node:stream';
 import { StringDecoder } from 'node:string_decoder';
-import { Parser } from 'htmlparser2';
+import type * as Html from 'htmlparser2';
 
 export type AssetKind = 'style' | 'script' | 'image' | 'other';
 
@@ -26,6 +26,8 @@ export function assetFinder(pageUrl: string, limit: number, onLink: OnLink): Wri
   let base: string | undefined;
   let inert = 0;
   let room = limit;
+  // eslint-disable-next-line @typescript-eslint/no-require-imports -- Loaded at first use, for a quick start.
+  const { Parser } = require('htmlparser2') as typeof Html;
   const parser = new Parser({
     onopentag(name, attributes) {
       if (INERT.has(name)) inert++;

@@ -9,8 +9,8 @@ import { codeOf, messageOf } from '../../http/problem';
 import type { Settings } from '../../config/schema';
 import { ConfigError, userDirectory } from '../../config/validate';
 import { certificatesIn } from '../upstream/dialer/roots';
-import { authorityCertificate, canSign, leafCertificate, newKey } from './certificates';
 import { isExpired, readKeyPair, requireMatch } from './key-pair';
+import { canSign, newKey } from './keys';
 
 const MOST_LEAVES = 1000;
 /** Well within a leaf's lifetime, in milliseconds. */
@@ -44,6 +44,8 @@ export class Authority {
 
   /** A key and a certificate chain for a host name or address, in PEM form. */
   async issue(host: string, now: number): Promise<{ key: string; cert: string }> {
+    // Slow to load, and many a run needs no certificate.
+    const { leafCertificate } = await import('./certificates.js');
     const leaf = await leafCertificate(host, this.leafKey, certificatesIn(this.certificate)[0]!, this.key, now);
     return { key: this.leafKey.export({ type: 'pkcs8', format: 'pem' }) as string, cert: leaf + this.certificate };
   }
@@ -66,6 +68,7 @@ async function generated(directory: string): Promise<[certificate: string, key: 
   const draft = join(directory, `${randomUUID()}.draft`);
   try {
     if (!existsSync(keyPath)) {
+      const { authorityCertificate } = await import('./certificates.js');
       const key = newKey();
       makeDirectory(directory);
       const pair = `${key.export({ type: 'pkcs8', format: 'pem' })}${await authorityCertificate(key, Date.now())}`;

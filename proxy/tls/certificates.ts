@@ -1,27 +1,15 @@
-import { createPublicKey, generateKeyPairSync, type KeyObject, randomBytes, webcrypto } from 'node:crypto';
+import { createPublicKey, type KeyObject, randomBytes, webcrypto } from 'node:crypto';
 import { isIP } from 'node:net';
 import * as x509 from '@peculiar/x509';
+import { CURVES } from './keys';
 
 const DAY = 86_400_000;
 const AUTHORITY_LIFETIME = 3650 * DAY;
 const LEAF_LIFETIME = 90 * DAY;
 /** For clients whose clocks are behind. */
 const BACKDATING = 2 * DAY;
-const CURVES: Record<string, [string, string]> = {
-  prime256v1: ['P-256', 'SHA-256'],
-  secp384r1: ['P-384', 'SHA-384'],
-  secp521r1: ['P-521', 'SHA-512'],
-};
 
 const provider = webcrypto as Parameters<typeof x509.X509CertificateGenerator.create>[1];
-
-export function newKey(): KeyObject {
-  return generateKeyPairSync('ec', { namedCurve: 'prime256v1' }).privateKey;
-}
-
-export function canSign(key: KeyObject): boolean {
-  return key.asymmetricKeyType === 'rsa' || (key.asymmetricKeyDetails?.namedCurve ?? '') in CURVES;
-}
 
 /** A self-signed CA certificate, in PEM form. */
 export async function authorityCertificate(key: KeyObject, now: number): Promise<string> {

@@ -51,7 +51,7 @@ export class WorkerPool implements Service {
       () => this.retired,
     );
     cluster.setupPrimary({
-      exec: join(__dirname, 'worker.js'),
+      exec: join(__dirname, 'main.js'),
       args: [],
       serialization: 'advanced',
       // Starting a process on an inherited pipe makes writes to that pipe block, for this process too.

@@ -17,7 +17,7 @@ new_project() {
 installing=$!
 
 tarball=$work/$(cd "$root" && npm pack --silent --pack-destination "$work" | tail -n 1)
-unwanted=$(tar tzf "$tarball" | grep -vE '^package/(dist/.*\.(js|d\.ts|json|html|css|svg)|docs/.*|examples/.*|package\.json|README\.md|LICENSE|proxy\.config\.schema\.json)$' || true)
+unwanted=$(tar tzf "$tarball" | grep -vE '^package/(dist/.*\.(js|d\.ts|json|md|html|css|svg)|docs/.*|examples/.*|package\.json|README\.md|LICENSE|proxy\.config\.schema\.json)$' || true)
 [ -z "$unwanted" ] || { echo "The tarball holds what it should not: $unwanted"; exit 1; }
 
 new_project from-tarball

@@ -1,0 +1,3 @@
+import { launch } from '../launch';
+
+launch('server/workers/worker.js', 'worker');

@@ -2,6 +2,7 @@ import { pipeline } from 'node:stream/promises';
 import * as z from 'zod';
 import { withoutQuery } from '../http/target';
 import { sendJson } from './http';
+import { describeMirrors } from './mirrors';
 import { describeApi } from './openapi';
 import { pages } from './pages';
 import { route, type Route } from './route';
@@ -103,6 +104,17 @@ export const routes: readonly Route[] = [
     body: z.strictObject({ url, headers }),
     answer: shapes.fetchedShape,
     handle: ({ operations, body, signal }) => operations.fetch(body.url, body.headers, signal),
+  }),
+  route({
+    method: 'GET',
+    path: '/api/mirrors',
+    summary: "The mirrors, and each client's configuration",
+    query: shapes.mirrorsQuery,
+    answer: shapes.mirrorsShape,
+    handle({ operations: { engine }, query }) {
+      const { settings } = engine.config;
+      return describeMirrors(settings, engine.dialer.ownListeners.get('proxy') ?? settings.listen, query);
+    },
   }),
   route({
     method: 'GET',

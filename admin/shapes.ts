@@ -187,3 +187,25 @@ export type EntrySummary = z.infer<typeof summaryShape>;
 export type EntryPage = z.infer<typeof pageShape>;
 export type VariantView = z.infer<typeof variantShape>;
 export type EntryView = z.infer<typeof entryShape>;
+
+export const mirrorsQuery = z.strictObject({
+  name: z.string().optional().describe('One mirror alone.'),
+  url: z.string().optional().describe('Where clients reach the proxy; by default where it listens.'),
+  host: z.string().optional().describe("For a proxy on every interface, its name; by default the machine's."),
+});
+
+export const mirrorsShape = z.object({
+  mirrors: z.array(z.object({ name: z.string(), kind: z.string(), url: z.string(), origin: z.string() })),
+  clients: z.array(
+    z.object({
+      client: z.string(),
+      title: z.string(),
+      mirrors: z.array(z.string()),
+      place: z.string().describe('Where the text goes.'),
+      text: z.string(),
+    }),
+  ),
+});
+
+export type MirrorsQuery = z.output<typeof mirrorsQuery>;
+export type MirrorsView = z.output<typeof mirrorsShape>;

@@ -125,6 +125,11 @@ export function createProgram(): Command {
     .option('--connections <count>', 'at once', '50')
     .action(async (options) => (await import('./commands/bench.js')).bench(options));
 
+  command('mirrors [name]', "list the mirrors, and print each client's configuration")
+    .option('--client <tool>', 'print the configuration of this tool alone, such as npm or containerd')
+    .option('--url <url>', 'where clients reach the proxy, such as https://cache.example:3128')
+    .action(async (name, options) => (await import('./commands/mirrors.js')).mirrors(sources(), name, options));
+
   command('config', 'check the configuration and print the effective settings, secrets hidden').action(
     async (options) => (await import('./commands/config.js')).config(sources(), options),
   );

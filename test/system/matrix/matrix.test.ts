@@ -6,8 +6,11 @@ import { onStage, succeeded } from './stage';
 
 const direct = ({ exchanges }) => exchanges.filter(({ headers }) => !headers.via).map(({ url }) => url);
 
-/** What ngcache said beyond its one line of totals. */
-const complaints = ({ output }) => output.match(/ngcache: .*/g).slice(1);
+/** What `ngcache run` said beyond its one line of totals, or what `ngcache serve` warned of. */
+const complaints = (row, { output }) =>
+  row.serve
+    ? (output.match(/^\{"level":(?:[456]0|"(?:warn|error|fatal)").*/gm) ?? [])
+    : output.match(/ngcache: .*/g).slice(1);
 
 async function expectExport(stage, row, cold) {
   const { output } = await stage.ngcache(['export', '--json', 'all.warc']);
@@ -38,8 +41,10 @@ test.concurrent.each(ROWS.map((row) => [row.name, row]))(
   '%s',
   (_, row) =>
     onStage(row, async (stage) => {
-      const control = await succeeded('control', stage.round());
-      expect(direct(control)).toHaveLength(control.exchanges.length);
+      if (!row.serve) {
+        const control = await succeeded('control', stage.round());
+        expect(direct(control)).toHaveLength(control.exchanges.length);
+      }
 
       const cold = await succeeded('cold', stage.round([]));
       expect(downloads(cold.exchanges)).not.toEqual([]);
@@ -57,7 +62,7 @@ test.concurrent.each(ROWS.map((row) => [row.name, row]))(
       expect(downloads(warm.exchanges)).toEqual([]);
 
       await expectRefusals(stage, row.strangers);
-      expect([cold, offline, warm].flatMap(complaints)).toEqual([]);
+      expect([cold, offline, warm].flatMap((round) => complaints(row, round))).toEqual([]);
     }),
   400_000,
 );

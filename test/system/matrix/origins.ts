@@ -62,7 +62,7 @@ export async function startOrigins(namespace, authority, sites) {
     });
     await namespace.listen(server, port);
   }
-  namespace.mapsNames(['proxy.example.test', ...Object.keys(sites)]);
+  namespace.mapsNames(['proxy.example.test', 'mirror.example.test', ...Object.keys(sites)]);
   return origins;
 }
 

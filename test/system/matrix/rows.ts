@@ -27,6 +27,11 @@ export interface Row {
   setUp?: string;
   script: string;
   check: string;
+  /**
+   * ngcache's configuration, with `mirrors`. The script then runs beside `ngcache serve`, with no proxy and no CA of
+   * ngcache's. It finds the mirrors at $MIRROR, and `ngcache` on its PATH.
+   */
+  serve?: object;
   /** The tool is set up to use proxy.example.test:80, which has to become ngcache's parent. */
   hasOwnProxy?: boolean;
   /** The row only has to go through the proxy. */

@@ -1,4 +1,4 @@
-import { existsSync, mkdirSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
+import { chmodSync, existsSync, mkdirSync, mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { homedir, tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
@@ -10,6 +10,16 @@ import { startOrigins } from './origins';
 
 const TOOLS = join(__dirname, 'tools/node_modules');
 const TIME_LIMIT = '120s';
+
+/** Runs the script in $1 while ngcache serves with the other arguments. Its log is shown afterwards. */
+const WHILE_SERVING = `
+script=$1; shift
+ngcache serve "$@" > "$TMPDIR/ngcache.log" 2>&1 & proxy=$!
+until curl -sfo /dev/null http://127.0.0.1:3129/healthz; do kill -0 $proxy || { cat "$TMPDIR/ngcache.log"; exit 1; }; sleep 0.05; done
+code=0; sh -ec "$script" || code=$?
+kill $proxy; wait $proxy
+cat "$TMPDIR/ngcache.log"
+exit $code`;
 
 /** What a made-up package holds, as the file `payload`. */
 export const PAYLOAD = content(96 * KiB, 'matrix');
@@ -71,9 +81,12 @@ function workshopIn(directory, namespace) {
 
 function stageOf(row, directory, namespace, origins) {
   const ngcache = (args) => [process.execPath, MAIN, ...args];
+  put(directory, { 'bin/ngcache': `#!/bin/sh\nexec '${process.execPath}' '${MAIN}' "$@"\n` });
+  chmodSync(join(directory, 'bin/ngcache'), 0o755);
   const machine = {
     LANG: 'C.UTF-8',
-    PATH: row.bin ? `${join(TOOLS, row.bin)}:${PATH}` : PATH,
+    PATH: [...(row.bin ? [join(TOOLS, row.bin)] : []), join(directory, 'bin'), PATH].join(':'),
+    MIRROR: 'http://mirror.example.test:3128',
     RUSTUP_HOME: process.env.RUSTUP_HOME ?? join(homedir(), '.rustup'),
     TOOLS,
     ROOT,
@@ -90,11 +103,12 @@ function stageOf(row, directory, namespace, origins) {
     ngcache: (args) => run(ngcache(args), directory, { HOME: directory }),
 
     /**
-     * The row's script and then its check, in an empty home directory: under `ngcache run FLAGS`, or alone if there
-     * are no `flags`. `changes` replace parts of the row. Resolves to how it ended and what the origins saw.
+     * The row's script and then its check, in an empty home directory: under `ngcache run FLAGS` or beside
+     * `ngcache serve FLAGS`, or alone if there are no `flags`. `changes` replace parts of the row. Resolves to how it
+     * ended and what the origins saw.
      */
     async round(flags, changes = {}) {
-      const { script, check, setUp, files = {}, env = {}, controlEnv } = { ...row, ...changes };
+      const { script, check, setUp, files = {}, env = {}, controlEnv, serve } = { ...row, ...changes };
       const home = mkdtempSync(join(directory, 'home-'));
       const expanded = (texts) =>
         Object.fromEntries(
@@ -110,11 +124,13 @@ function stageOf(row, directory, namespace, origins) {
       for (const folder of [cwd, variables.TMPDIR]) mkdirSync(folder, { recursive: true });
       const shell = (text) => ['sh', '-ec', text];
 
-      const steps = [
-        setUp && shell(setUp),
-        flags ? ngcache(['run', ...flags, '--', ...shell(script)]) : shell(script),
-        shell(check),
-      ];
+      if (serve) put(home, { 'ngcache.json': serve });
+      const withNgcache = () =>
+        serve
+          ? [...shell(WHILE_SERVING), 'sh', script, '--config', join(home, 'ngcache.json'), ...flags]
+          : ngcache(['run', ...flags, '--', ...shell(script)]);
+
+      const steps = [setUp && shell(setUp), flags ? withNgcache() : shell(script), shell(check)];
       const result = { code: 0, output: '' };
       for (const step of steps.filter(Boolean)) {
         const { code, output } = await run(step, cwd, variables);
@@ -125,6 +141,9 @@ function stageOf(row, directory, namespace, origins) {
     },
   };
 }
+
+/** The command that prints a tool's configuration, for a script of a row with `serve`. */
+export const printed = (client, mirror = '') => `ngcache mirrors ${mirror} --url $MIRROR --client ${client}`;
 
 /** Resolves to a round that has to succeed. */
 export async function succeeded(name, finished) {

@@ -1,6 +1,7 @@
 import { join } from 'node:path';
 import { aptRepository } from '../../../support/apt';
 import { directory, site } from '../site';
+import { printed } from '../stage';
 
 function archive(host, fieldsOf) {
   return async (workshop) => ({
@@ -30,7 +31,15 @@ function row(name, service, url) {
   };
 }
 
+const plain = row('apt', debian, 'http://deb.debian.org/debian');
+
 export const rows = [
-  row('apt', debian, 'http://deb.debian.org/debian'),
+  plain,
   row('apt, over HTTPS', ownArchive, 'https://apt.example.test/debian'),
+  {
+    ...plain,
+    name: 'apt, from a mirror',
+    serve: { mirrors: ['apt'], cache: { record: true } },
+    script: `${printed('apt')} | sed "s,/etc/apt/,$HOME/etc/apt/," | sh\n${plain.script}`,
+  },
 ];

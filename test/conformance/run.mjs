@@ -1,25 +1,21 @@
 // Runs the http-cache-tests suite through the real proxy, in forward mode and with default settings.
+// The argument, if any, is a checkout of http-tests/cache-tests.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { mkdtempSync, rmSync } from 'node:fs';
 import http from 'node:http';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
-import { getResults, runTests } from 'http-cache-tests/client/runner.mjs';
-import handleConfig from 'http-cache-tests/server/handle-config.mjs';
-import handleState from 'http-cache-tests/server/handle-state.mjs';
-import handleTest from 'http-cache-tests/server/handle-test.mjs';
-import suites from 'http-cache-tests/tests/index.mjs';
-import fetch from 'node-fetch';
+import { checkedOutSuite, releasedSuite } from './suites.mjs';
 
 const OPTIMAL_SHARE = 0.9;
-const deviations = JSON.parse(readFileSync(new URL('deviations.json', import.meta.url), 'utf8'));
+const [checkout] = process.argv.slice(2);
+const { suites, handlers, deviations, run } = await (checkout ? checkedOutSuite(checkout) : releasedSuite());
 
 // The suite's own server listens on every interface, so its handlers are mounted on loopback here.
 async function startOrigin() {
-  const handlers = { config: handleConfig, state: handleState, test: handleTest };
   const server = http.createServer((request, response) => {
     const [, name, ...rest] = new URL(request.url, 'http://origin').pathname.split('/');
     if (handlers[name]) handlers[name](rest, request, response);
@@ -34,33 +30,21 @@ async function startProxy(directory) {
   const flags = ['--listen', '0', '--admin-listen', '0', '--cache-dir', directory];
   const child = spawn(process.execPath, [main, ...flags], { cwd: directory, stdio: ['ignore', 'pipe', 'inherit'] });
   const [line] = await once(createInterface(child.stdout), 'line');
-  return { child, port: new URL(JSON.parse(line).proxy).port };
-}
-
-class ForwardAgent extends http.Agent {
-  constructor(port) {
-    super();
-    this.port = port;
-  }
-
-  addRequest(request, options) {
-    request.path = `http://${request.getHeader('host')}${request.path}`;
-    super.addRequest(request, { ...options, host: '127.0.0.1', port: this.port });
-  }
+  return { child, url: JSON.parse(line).proxy };
 }
 
 const directory = mkdtempSync(join(tmpdir(), 'ngcache-conformance-'));
 const lastStatus = new Map();
 const origin = await startOrigin();
 const proxy = await startProxy(directory);
+const watched = (fetch) => async (url, init) => {
+  const response = await fetch(url, init);
+  if (url.includes('/test/')) lastStatus.set(new Map(init.headers).get('Test-ID'), response.status);
+  return response;
+};
+let results;
 try {
-  const agent = new ForwardAgent(proxy.port);
-  const fetchThroughProxy = async (url, init) => {
-    const response = await fetch(url, { ...init, agent });
-    if (url.includes('/test/')) lastStatus.set(new Map(init.headers).get('Test-ID'), response.status);
-    return response;
-  };
-  await runTests(suites, fetchThroughProxy, false, `http://127.0.0.1:${origin.address().port}`);
+  results = await run(`http://127.0.0.1:${origin.address().port}`, proxy.url, watched);
 } finally {
   proxy.child.kill();
   await once(proxy.child, 'exit');
@@ -68,10 +52,10 @@ try {
   rmSync(directory, { recursive: true });
 }
 
-const results = getResults();
 const tests = suites.flatMap((suite) => suite.tests).filter((test) => !test.browser_only);
 const passes = (id) => results[id] === true && (tests.find((test) => test.id === id).depends_on ?? []).every(passes);
-const ofKind = (kind) => tests.filter((test) => (test.kind ?? 'required') === kind).map((test) => test.id);
+const ofKind = (kind) =>
+  tests.filter((test) => !test.cdn_only && (test.kind ?? 'required') === kind).map((test) => test.id);
 const why = (id) => (results[id] === true ? 'a test that it depends on failed' : String(results[id]));
 const [required, optimal] = [ofKind('required'), ofKind('optimal')];
 
@@ -85,6 +69,7 @@ for (const id of missed) console.log(`optimal, not passed: ${id}: ${why(id)}`);
 
 const count = (ids) => `${ids.filter(passes).length} of ${ids.length}`;
 const deviating = required.filter((id) => deviations[id]).length;
-console.log(`required: ${count(required)}, and ${deviating} where the RFC says otherwise (deviations.json)`);
+const rest = deviating > 0 ? `, and ${deviating} where the RFC says otherwise (deviations.json)` : '';
+console.log(`required: ${count(required)}${rest}`);
 console.log(`optimal: ${count(optimal)}`);
 process.exitCode = broken.length + outdated.length === 0 && 1 - missed.length / optimal.length >= OPTIMAL_SHARE ? 0 : 1;

@@ -87,6 +87,8 @@ export interface OriginRequest extends Sender {
   readonly takesTrailers?: boolean;
   /** Says whether redirects are followed, and on what terms. */
   readonly ruling: Ruling;
+  /** Lower-case names of further fields that follow a redirect to another origin. */
+  readonly redirectFields?: readonly string[];
 }
 
 /** The way to origins. It calls `sink.start` at once, and the sink's other methods never before it returns. */

@@ -9,3 +9,8 @@ export function protocolKey(url: string, name: string): string {
 export function isProtocolKey(text: string): boolean {
   return text.includes(MARK);
 }
+
+/** The hex SHA-256 that the body must have, where the key ends in `/sha256:HEX`. */
+export function digestIn(key: string): string | undefined {
+  return /\/sha256:([0-9a-f]{64})$/.exec(key)?.[1];
+}

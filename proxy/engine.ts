@@ -13,7 +13,7 @@ import { denial, type Exchange, type ExchangeLog } from './exchange';
 import { FilterRegistry } from './filters/registry';
 import type { MirrorKind } from './mirrors/contract';
 import { Pipeline } from './pipeline';
-import type { Protocol } from './protocol';
+import type { Protocol, ProtocolHost } from './protocol';
 import { loadConfig, type LoadedConfig, type EngineParts } from './loaded-config';
 import { withoutRestart } from '../config/reload';
 import type { Settings } from '../config/schema';
@@ -67,14 +67,14 @@ export class Engine implements ExchangeLog {
       keyOf: (target) => current.config.rulebook.route('GET', target).key,
     });
     const tunnels = (this.tunnels = new Tunnels(this.dialer, this.transport, config));
-    this.protocols = protocols.map((make) => make({ cache: this.cache, settings: () => config().settings }));
+    const host: ProtocolHost = {
+      cache: this.cache,
+      settings: () => config().settings,
+      route: (method, target) => config().rulebook.route(method, target),
+    };
+    this.protocols = protocols.map((make) => make(host));
     this.mirrorKinds = mirrorKinds.map((make) =>
-      make({
-        cache: this.cache,
-        log,
-        settings: () => config().settings,
-        send: (client, request, reply) => this.pipeline.send(client, request, reply),
-      }),
+      make({ ...host, log, send: (client, request, reply) => this.pipeline.send(client, request, reply) }),
     );
     this.pipeline = new Pipeline({
       cache: this.cache,

@@ -1,6 +1,8 @@
 import type { Cache } from '../cache/cache';
 import type { CacheRequest, Reply } from '../cache/contract';
 import type { Settings } from '../config/schema';
+import type { Target } from '../http/target';
+import type { Routing } from '../policy/rules/rulebook';
 
 /** What takes more than a rule. It sees each request after access control, filters and rules, and before the cache. */
 export interface Protocol {
@@ -14,6 +16,8 @@ export interface Protocol {
 export interface ProtocolHost {
   readonly cache: Cache;
   settings(): Settings;
+  /** What the rules make of a URL that the protocol means to fetch for a client. */
+  route(method: string, target: Target): Routing;
 }
 
 export type ProtocolFactory = (host: ProtocolHost) => Protocol;

@@ -4,7 +4,7 @@ import { buffer } from 'node:stream/consumers';
 import { createGunzip } from 'node:zlib';
 import { storeBody } from '../../cache/downloads/bodies';
 import type { Edit } from '../../cache/entry';
-import { isProtocolKey } from '../../cache/protocol-key';
+import { digestIn, isProtocolKey } from '../../cache/protocol-key';
 import { Variant } from '../../cache/variant';
 import { isHeadOnly } from '../../policy/caching/offline';
 import { Ruling } from '../../policy/rules/ruling';
@@ -87,7 +87,7 @@ async function store(
 ): Promise<string | undefined> {
   const { cache, clock } = engine;
   const ruled = { ...engine.ownRequest(typedTarget(url), new RequestHead(requestFields, clock())), method };
-  const own = { key: url, ruling: Ruling.none, urlCredentials: undefined, sha256: undefined };
+  const own = { key: url, ruling: Ruling.none, urlCredentials: undefined, sha256: digestIn(url) };
   const request = isWarc && isProtocolKey(url) ? { ...ruled, ...own } : ruled;
   const head = new ResponseHead(
     response.status,

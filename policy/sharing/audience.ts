@@ -31,6 +31,12 @@ export function widened(audience: Audience, request: PolicyRequest): Audience {
   return { ...audience, accepted: [credentials, ...others].slice(0, MOST_ACCEPTED) };
 }
 
+/** What changes in an audience that loses this request's credentials. If it has none, the response is no longer everyone's. */
+export function withdrawn(audience: Audience, request: PolicyRequest): Audience {
+  const accepted = audience.accepted?.filter((other) => other !== requestCredentials(request));
+  return isOwner(request, audience) ? { accepted, credentials: 'unknown', guarded: true } : { accepted };
+}
+
 export function isAnonymous({ classified, credentials }: Audience): boolean {
   return classified === true && credentials === undefined;
 }

@@ -32,7 +32,9 @@ export function followingRedirects(
         if ((head.contentLength ?? Infinity) > 16 * 1024) flow.abort();
         else flow.resume();
         const isSameOrigin = next.origin.url === request.target.origin.url;
-        const fields = isSameOrigin ? request.fields : request.fields.filter((name) => HARMLESS.test(name));
+        const follows = (name: string): boolean =>
+          HARMLESS.test(name) || request.redirectFields?.includes(name) === true;
+        const fields = isSameOrigin ? request.fields : request.fields.filter(follows);
         follow({ ...request, target: next, fields }, sink, [...redirects, hop]);
       },
       chunk: (bytes, offset) => next ?? sink.chunk(bytes, offset),

@@ -45,6 +45,8 @@ interface CacheParts {
 export class Cache {
   readonly store: Store;
   readonly upstream: Upstream;
+  /** The way to origins without resuming, for a fetcher that resumes by itself. */
+  readonly origins: Upstream;
   readonly clock: Clock;
   readonly log: Logger;
   readonly settings: () => CacheSettings;
@@ -58,10 +60,11 @@ export class Cache {
 
   constructor(private readonly parts: CacheParts) {
     ({ store: this.store, clock: this.clock, log: this.log, settings: this.settings } = parts);
-    const origins = resuming(parts.upstream, parts.settings);
+    this.origins = parts.upstream;
+    const direct = resuming(parts.upstream, parts.settings);
     this.upstream = {
       send: (request, sink) =>
-        (request.fetcher ? this.fetchers.get(request.fetcher.name)! : origins).send(request, sink),
+        (request.fetcher ? this.fetchers.get(request.fetcher.name)! : direct).send(request, sink),
     };
     this.downloads = new Downloads({ ...parts, upstream: this.upstream });
     this.promotion = new Promotion(this.downloads, this.store, this.settings);
@@ -76,9 +79,9 @@ export class Cache {
     };
   }
 
-  /** Never throws. A hit in memory is answered before this returns. */
-  handle(request: CacheRequest, reply: Reply): void {
-    const isOffline = this.settings().offline && !request.ruling.isLocal;
+  /** Never throws. A hit in memory is answered before this returns. `asIfOffline` is for an origin that has failed. */
+  handle(request: CacheRequest, reply: Reply, asIfOffline: boolean = false): void {
+    const isOffline = asIfOffline || (this.settings().offline && !request.ruling.isLocal);
     if ((request.method !== 'GET' && request.method !== 'HEAD') || request.upload || request.ruling.bypass) {
       const refusal = refusalToForward(request, isOffline, 'cannot be answered from the cache');
       return this.run(request, reply, refusal ?? { phase: 'pass' });

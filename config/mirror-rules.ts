@@ -32,6 +32,8 @@ export function mirrorRules({ mirrors, presets }: Settings): Rule[] {
   return [...ofPresets, ...ofLogins];
 }
 
-function prefixesOf({ origin, links }: MirrorSetting): string[] {
+function prefixesOf({ kind, origin, links }: MirrorSetting): string[] {
+  // The path of a registry's origin is the start of its repositories' names.
+  if (kind === 'oci') return [`${origin.replace(/^\w+:\/\/[^/]+/, '$&/v2')}/`];
   return [origin, ...links].map((url) => `${url}/`);
 }

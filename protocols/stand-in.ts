@@ -1,11 +1,10 @@
 import type { Reply } from '../cache/contract';
-import { Fields } from '../http/fields';
-import { formatHttpDate } from '../http/date';
 import { Problem } from '../http/problem';
-import { ResponseHead } from '../policy/caching/response';
+import type { ResponseHead } from '../policy/caching/response';
 import type { Decision } from '../policy/decision';
 import { ForwardingReply } from '../proxy/forwarding-reply';
 import type { ProtocolHost } from '../proxy/protocol';
+import { sendWhole, wholeOf } from './whole';
 
 export interface LocalAnswer {
   readonly status: 200 | 401;
@@ -46,18 +45,9 @@ export class StandIn extends ForwardingReply {
   }
 
   private send({ status, fields, json }: LocalAnswer): void {
-    const now = this.host.cache.clock();
     const body = Buffer.from(JSON.stringify(json));
-    const all = Fields.of({
-      Date: formatHttpDate(now),
-      'Content-Type': 'application/json',
-      'Cache-Control': 'no-store',
-      ...fields,
-      'Content-Length': String(body.length),
-    });
+    const answer = { status, fields: { 'Content-Type': 'application/json', ...fields }, body };
     this.next.decide({ result: 'local', reason: 'generated' });
-    this.next.head(new ResponseHead(status, status === 200 ? 'OK' : 'Unauthorized', all, now));
-    if (this.method !== 'HEAD') this.next.chunk(body, 0);
-    this.next.done();
+    sendWhole(this.next, this.method, wholeOf(answer, this.host.cache.clock()));
   }
 }

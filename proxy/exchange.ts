@@ -169,7 +169,7 @@ export function denial(ruleName: string | undefined): Problem {
   return new Problem('http_request_denied', `This is denied by the rule "${ruleName}".`);
 }
 
-function ownHead(status: number, own: Record<string, string>, length: number, now: number): ResponseHead {
+export function ownHead(status: number, own: Record<string, string>, length: number, now: number): ResponseHead {
   const fields = Fields.of({
     Date: formatHttpDate(now),
     'Content-Type': 'text/plain; charset=utf-8',

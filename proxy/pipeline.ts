@@ -62,7 +62,7 @@ export class Pipeline {
   }
 
   /** A further request that a mirror makes for its client. Never throws. */
-  send(client: Client, { method, target, fields, upload }: FurtherRequest, reply: Reply): void {
+  send(client: Client, { method, target, fields, upload, fetcher }: FurtherRequest, reply: Reply): void {
     try {
       const now = this.parts.exchangeLog.clock();
       const head = new RequestHead(fields, now);
@@ -79,7 +79,7 @@ export class Pipeline {
       const refusal = client.reach.refusal(target.origin) ?? client.reach.refusal(request.target.origin);
       if (refusal) throw refusal;
       if (request.ruling.deny) throw denial(request.ruling.deny.name);
-      this.onward(request, reply);
+      this.onward({ ...request, fetcher }, reply);
     } catch (error) {
       reply.problem(error as Error);
     }

@@ -3,8 +3,11 @@ import type { Reply } from '../../cache/contract';
 import type { Fields } from '../../http/fields';
 import type { ResponseHead } from '../../policy/caching/response';
 import { ForwardingReply } from '../../proxy/forwarding-reply';
+import type { Whole } from '../whole';
 
 const LARGEST_ANSWER = 64 * 1024;
+/** In seconds, where the answer does not say. */
+const USUAL_LIFETIME = 60;
 
 /** Passes on a token service's answer as it is, and reads the token in it. */
 export class TokenReply extends ForwardingReply {
@@ -34,18 +37,21 @@ export class TokenReply extends ForwardingReply {
   }
 
   override done(trailers?: Fields): void {
-    if (this.response?.status === 200) tokensIn(this.response, Buffer.concat(this.chunks)).forEach(this.onToken);
+    const head = this.response;
+    // A token that cannot be read stays unknown, and so counts as a login of its own.
+    if (head?.status === 200) readTokenAnswer({ head, body: Buffer.concat(this.chunks) }).tokens.forEach(this.onToken);
     super.done(trailers);
   }
 }
 
-/** A token that cannot be read stays unknown, and so counts as a login of its own. */
-function tokensIn({ fields }: ResponseHead, body: Buffer): string[] {
+/** The tokens in a token service's answer, if it can be read, and for how many seconds they hold. */
+export function readTokenAnswer({ head, body }: Whole): { tokens: string[]; expiresIn: number } {
   try {
-    const text = fields.has('content-encoding') ? unzipSync(body, { maxOutputLength: LARGEST_ANSWER }) : body;
-    const { token, access_token } = JSON.parse(text.toString()) as Record<string, unknown>;
-    return [token, access_token].filter((value) => typeof value === 'string');
+    const text = head.fields.has('content-encoding') ? unzipSync(body, { maxOutputLength: LARGEST_ANSWER }) : body;
+    const { token, access_token, expires_in } = JSON.parse(text.toString()) as Record<string, unknown>;
+    const tokens = [token, access_token].filter((value) => typeof value === 'string');
+    return { tokens, expiresIn: Number(expires_in) || USUAL_LIFETIME };
   } catch {
-    return [];
+    return { tokens: [], expiresIn: 0 };
   }
 }

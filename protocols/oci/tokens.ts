@@ -1,7 +1,8 @@
 import { BoundedMap } from '../../collections/bounded-map';
 import type { Fields } from '../../http/fields';
-import { type Origin, resolveTarget, type Target, withoutQuery } from '../../http/target';
+import { type Origin, type Target, withoutQuery } from '../../http/target';
 import { fingerprint, identityOf } from '../../policy/sharing/credentials';
+import { bearerChallenge } from './challenge';
 
 /** Parameters of a token request that say what it is for. Any other may be a credential. */
 const HARMLESS_PARAMETER = /^(?:scope|service|account|client_id|offline_token|access_type|grant_type)$/;
@@ -17,8 +18,7 @@ export class Tokens {
 
   /** Notes the token service that a registry has named to an anonymous client. */
   challenged(asked: Target, challenge: string): void {
-    const [, reference] = /\bBearer\b.*?\brealm="([^"]+)"/i.exec(challenge) ?? [];
-    const realm = reference && resolveTarget(reference, asked);
+    const realm = bearerChallenge(challenge, asked)?.realm;
     if (!realm) return;
     this.realms.set(withoutQuery(realm.url), true);
     this.named.set(`${asked.origin.url} ${withoutQuery(realm.url)}`, true);

@@ -1,5 +1,5 @@
 import type { Logger } from 'pino';
-import type { CacheRequest, Client, Reply, Upload } from '../../cache/contract';
+import type { CacheRequest, Client, Fetcher, Reply, Upload } from '../../cache/contract';
 import type { MirrorSetting } from '../../config/mirror-schema';
 import type { Fields } from '../../http/fields';
 import type { Target } from '../../http/target';
@@ -56,6 +56,7 @@ export interface FurtherRequest {
   readonly target: Target;
   readonly fields: Fields;
   readonly upload?: Upload;
+  readonly fetcher?: Fetcher;
 }
 
 /** What a kind works with. */

@@ -9,7 +9,7 @@ export const podman: MirrorClient = {
     const entries = own.map((mirror) =>
       textOf([
         '[[registry]]',
-        `location = "${registryOf(mirror)}"`,
+        `location = "${registryOf(mirror)}${namespaceOf(mirror)}"`,
         '[[registry.mirror]]',
         `location = "${base.host}/${mirror.name}"`,
         isPlain(base) && 'insecure = true',
@@ -53,4 +53,9 @@ export const docker: MirrorClient = {
 function registryOf({ name, origin }: Mirror): string {
   const { host } = new URL(origin);
   return name === 'docker.io' || /^(?:registry-1|index)\.docker\.io$/.test(host) ? 'docker.io' : host;
+}
+
+/** The part of that registry which the mirror has. */
+function namespaceOf({ name, origin }: Mirror): string {
+  return name === 'docker.io' ? '' : new URL(origin).pathname.replace(/\/$/, '');
 }

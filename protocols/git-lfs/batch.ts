@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { FIELD_NAME, FIELD_VALUE } from '../../http/fields';
 
 // The messages of Git LFS's batch API, as far as downloads by the `basic` transfer go.

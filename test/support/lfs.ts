@@ -18,8 +18,12 @@ export const WAYS = ['query', 'path', 'header', 'bearer', 'redirect', 'login', '
  * - `grantsAll`: every batch is granted, and only the download is checked
  * - `refusesHead`, `gzips`, `action` for more in each action, and `serving` for the options of `file`
  */
-export async function startLfs({ now = Date.now, tls } = {}) {
-  const [server, storage, cdn] = await Promise.all([tls, undefined, undefined].map((tls) => startOrigin({ now, tls })));
+export async function startLfs({ tls, names = [] } = {}) {
+  const [server, storage, cdn] = await Promise.all([tls, undefined, undefined].map((tls) => startOrigin({ tls })));
+  names.forEach((name, index) => {
+    const host = [server, storage, cdn][index];
+    host.url = host.url.replace('127.0.0.1', name);
+  });
   const signed = new Map();
   const lfs = {
     server,

@@ -6,6 +6,7 @@ import { promisify } from 'node:util';
 import { chromium } from 'playwright-core';
 import { makeServerIdentity, type ServerIdentity } from '../harness/certificates';
 import { benchmark, type CommonFlags, count, run } from '../harness/command';
+import { startLink } from '../harness/link';
 import { LOOPBACK } from '../harness/ports';
 import { requireProgram } from '../harness/programs';
 import { printTable, saveResults, verdict } from '../harness/results';
@@ -13,7 +14,6 @@ import { type Scope, withScope } from '../harness/scope';
 import { formatSpread, median, spreadOf } from '../harness/statistics';
 import { MiB } from '../harness/units';
 import { startNgcache } from '../proxies/ngcache';
-import { startLongLink } from './long-link';
 import { IS_WHOLE, RESOURCES, type Site, startSite } from './site';
 
 const DELAY = 100;
@@ -34,7 +34,8 @@ interface Way {
 /** A new origin behind a new link, and for `isIntercepted` a new proxy with an empty cache and no certificate made yet. */
 async function startWay(scope: Scope, identity: ServerIdentity, isIntercepted: boolean, flags: Flags): Promise<Way> {
   const site = await startSite(scope, identity);
-  const authority = `${LOOPBACK}:${await startLongLink(scope, site.port, DELAY)}`;
+  const link = await startLink(scope, site.port, { delay: DELAY });
+  const authority = `${LOOPBACK}:${link.port}`;
   const url = `https://${authority}/`;
   if (!isIntercepted) return { site, url };
   const directory = scope.directory('ngcache');

@@ -11,6 +11,7 @@ import { isEveryones } from '../policy/sharing/audience';
 import { typedTarget } from '../http/target';
 import type { Engine } from '../proxy/engine';
 import { HttpError } from './http';
+import { mirroredAt } from './mirrors';
 import type { EntryPage, EntryView, ListQuery, PropertyChanges, PurgeQuery } from './shapes';
 import { propertiesOf, summaryOf, variantViewOf } from './views';
 import type { Processes } from './processes';
@@ -97,7 +98,7 @@ export class Entries {
   }
 
   route(url: string): Routing {
-    const routing = this.engine.config.rulebook.route('GET', typedTarget(url));
+    const routing = this.engine.config.rulebook.route('GET', mirroredAt(this.engine, url)?.target ?? typedTarget(url));
     return isProtocolKey(url) ? { ...routing, ruling: Ruling.none, key: url } : routing;
   }
 

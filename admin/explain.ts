@@ -46,6 +46,8 @@ interface Facts {
   readonly trace: Trace | undefined;
   readonly config: LoadedConfig;
   readonly now: number;
+  /** The mirror whose URL was given, if it was one's. */
+  readonly mirror?: string;
 }
 
 /** Puts into words the decision that the proxy acted on last, and the one that the same policy reaches now. */
@@ -66,6 +68,7 @@ export function explain(facts: Facts): Explanation {
       reason: decision.reason,
       summary: HEADLINES[decision.result][1],
       steps: [
+        ...(facts.mirror ? [{ text: `The mirror "${facts.mirror}" stands for this URL.` }] : []),
         stepFor(REASONS[decision.reason], variant?.head.fields),
         ...detail,
         ...ruleSteps(decision, request, variant),
@@ -113,7 +116,7 @@ function inThePast(meaning: Meaning): Meaning {
 }
 
 function predict(
-  { request, entry, config, now }: Facts,
+  { request, entry, config, now, mirror }: Facts,
   variant: Variant | undefined,
 ): { decision: Decision; detail: Step[] } {
   const plain = (
@@ -125,7 +128,7 @@ function predict(
   if (refusal ?? request.ruling.deny) return plain('error', 'refused', ...(refusal ? [{ text: refusal.message }] : []));
   const { origin } = request.target;
   const blind =
-    origin.scheme === 'https' && !config.interception.covers(origin)
+    origin.scheme === 'https' && !mirror && !config.interception.covers(origin)
       ? [{ text: `${REASONS.tunnel.text} "ngcache run" and the library do cache it.` }]
       : [];
   if (config.cache.offline) {
@@ -197,7 +200,7 @@ function arithmetic(variant: Variant, request: CacheRequest, now: number): Step 
 
 /** Never for what the origin calls private or unstorable, and never a lifetime for what looks personal. */
 function suggestion(
-  { request, trace, config }: Facts,
+  { request, trace, config, mirror }: Facts,
   variant: Variant | undefined,
   { reason }: Decision,
 ): Explanation['suggestion'] {
@@ -235,7 +238,7 @@ function suggestion(
   ) {
     return rule({ ttl: '1h' }, `Spare the validation, ${ifSame}`);
   }
-  if (origin.scheme === 'https' && !trace && !variant && !config.interception.covers(origin)) {
+  if (origin.scheme === 'https' && !mirror && !trace && !variant && !config.interception.covers(origin)) {
     return {
       note: 'Decrypt this host. Clients then have to trust the CA; see "ngcache ca".',
       config: { https: { intercept: [origin.host] } },

@@ -9,6 +9,7 @@ import { Entries } from './entries';
 import { explain, fieldsSelecting } from './explain';
 import { HttpError, parseFieldLines } from './http';
 import { LiveEvents } from './live-events';
+import { mirroredAt } from './mirrors';
 import type { TransferAction } from './process';
 import type { Processes } from './processes';
 import { Reports } from './reports';
@@ -33,8 +34,10 @@ export class Operations {
   async explain(url: string, headers: string | undefined): Promise<Explanation> {
     const { config, clock } = this.engine;
     const entry = await this.entries.find(url);
-    const head = new RequestHead(headers ? parseFieldLines(headers) : fieldsSelecting(entry), clock());
-    const request = this.engine.ownRequest(typedTarget(url), head);
+    const fields = headers ? parseFieldLines(headers) : fieldsSelecting(entry);
+    const mirrored = mirroredAt(this.engine, url, fields);
+    const head = new RequestHead(mirrored?.fields ?? fields, clock());
+    const request = this.engine.ownRequest(mirrored?.target ?? typedTarget(url), head);
     const live = await this.processes.ask((each) => each.trace(request.key));
     const saved = await savedTrace(config.cache.dir, request.key);
     // A saved trace tells of a response that was not stored, so one that was stored since outdates it.
@@ -42,16 +45,20 @@ export class Operations {
     const [trace] = [...live, isOutdated ? undefined : saved]
       .flatMap((one) => one ?? [])
       .sort((a, b) => b.time - a.time);
-    return explain({ request, entry, trace, config, now: clock() });
+    return explain({ request, entry, trace, config, now: clock(), mirror: mirrored?.mirror.name });
   }
 
   /** Fetches a URL through the cache and throws its body away. */
   async fetch(url: string, headers: string | undefined, signal?: AbortSignal): Promise<Fetched> {
-    const target = typedTarget(url);
-    const fields = parseFieldLines(headers ?? '');
+    const own = mirroredAt(this.engine, url)?.own;
+    const target = own ?? typedTarget(url);
+    const given = parseFieldLines(headers ?? '');
+    const asked = own
+      ? { url: own.path, fields: given.with('Host', own.origin.authority) }
+      : { url: target.url, fields: given };
     let bytes = 0;
     try {
-      const { head, decision, body } = await dispatch(this.engine, { method: 'GET', url: target.url, fields, signal });
+      const { head, decision, body } = await dispatch(this.engine, { method: 'GET', ...asked, signal });
       for await (const chunk of body) bytes += (chunk as Buffer).length;
       const location = isRedirect(head.status)
         ? resolveTarget(head.fields.get('location') ?? '', target)?.url

@@ -10,6 +10,7 @@ import { routes } from '../admin/routes';
 import type { StatsView } from '../admin/shapes';
 import { codeOf } from '../http/problem';
 import { isLoopbackHost } from '../http/addresses';
+import { MIRROR_KINDS } from '../protocols/mirrors';
 import { Engine } from '../proxy/engine';
 import { localUrl } from '../proxy/listener/listen';
 import type { Settings } from '../config/schema';
@@ -109,6 +110,7 @@ async function withEngine<Result>(
 ): Promise<Result> {
   const engine = await Engine.open(settings, {
     log: await createLogger('warn', 'stderr'),
+    mirrorKinds: MIRROR_KINDS,
     role: fills ? undefined : 'inspector',
   });
   try {

@@ -10,6 +10,10 @@ const DECODERS = new Map<string, () => Transform>([
   ['br', createBrotliDecompress],
 ]);
 
+export function isDecodable(coding: string): boolean {
+  return coding === 'identity' || DECODERS.has(coding);
+}
+
 /** The streams that undo a response's content codings, in order. Undefined if one of them is unknown. */
 export function decodersFor(fields: Fields): Transform[] | undefined {
   const codings = fields.tokens('content-encoding').filter((coding) => coding !== 'identity');

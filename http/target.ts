@@ -67,7 +67,7 @@ export function escapeTarget(text: string): string {
   return text.replace(/[^\x21-\x7e]/g, escapeByte);
 }
 
-function escapeByte(byte: string): string {
+export function escapeByte(byte: string): string {
   return `%${byte.charCodeAt(0).toString(16).toUpperCase().padStart(2, '0')}`;
 }
 

@@ -6,10 +6,17 @@ import { Detail } from './detail';
 import { Entries } from './entries';
 import { Overview } from './overview';
 import { Empty, Failure } from './parts';
+import { MirrorSetup, Setup } from './setup';
 import { Traffic } from './traffic';
 import { Transfers } from './transfers';
 
-const PAGES = { '#/': 'Overview', '#/traffic': 'Traffic', '#/entries': 'Entries', '#/transfers': 'Transfers' };
+const PAGES = {
+  '#/': 'Overview',
+  '#/traffic': 'Traffic',
+  '#/entries': 'Entries',
+  '#/transfers': 'Transfers',
+  '#/setup': 'Set-up',
+};
 
 function useLocation(): { page: string; url: string | null } {
   const [hash, setHash] = useState(location.hash);
@@ -71,6 +78,8 @@ function App(): JSX.Element {
         {page === '#/traffic' && <Traffic />}
         {page === '#/entries' && <Entries version={version} />}
         {page === '#/transfers' && <Transfers />}
+        {page === '#/setup' && stats?.listen && <Setup title="As a proxy" listen={stats.listen} />}
+        {page === '#/setup' && <MirrorSetup />}
       </main>
       {url && (
         <Detail

@@ -16,7 +16,9 @@ export function Overview({ stats }: { stats: StatsView }): JSX.Element {
   const totals = useApi<TotalsView>('/api/totals', 3000).data;
   return (
     <>
-      {store.entries === 0 && stats.listen && <Setup listen={stats.listen} />}
+      {store.entries === 0 && stats.listen && (
+        <Setup title="The cache is empty. Point something at it." listen={stats.listen} />
+      )}
       <div class="figures">
         <Figure
           label="Hit ratio"

@@ -1,13 +1,14 @@
 import type { JSX } from 'preact';
 import { hostAndPort } from '../../http/target';
-import type { StatsView } from '../shapes';
-import { Card } from './parts';
+import type { MirrorsView, StatsView } from '../shapes';
+import { pathWith, useApi } from './api';
+import { Card, Failure, Table } from './parts';
 
-export function Setup({ listen }: { listen: NonNullable<StatsView['listen']> }): JSX.Element {
+export function Setup({ title, listen }: { title: string; listen: NonNullable<StatsView['listen']> }): JSX.Element {
   const isEverywhere = listen.host === '0.0.0.0' || listen.host === '::';
-  const proxy = `http://${hostAndPort(isEverywhere ? location.hostname.replace(/[[\]]/g, '') : listen.host, listen.port)}`;
+  const proxy = `http://${hostAndPort(isEverywhere ? ownHost() : listen.host, listen.port)}`;
   return (
-    <Card title="The cache is empty. Point something at it.">
+    <Card title={title}>
       <div class="setup">
         <div>
           <h3>A browser</h3>
@@ -30,4 +31,38 @@ export function Setup({ listen }: { listen: NonNullable<StatsView['listen']> }):
       </div>
     </Card>
   );
+}
+
+export function MirrorSetup(): JSX.Element {
+  const { data, error } = useApi<MirrorsView>(pathWith('/api/mirrors', { host: ownHost() }), 5000);
+  return (
+    <>
+      <Failure error={error} />
+      {data && (
+        <Card title="As a mirror">
+          <Table
+            empty="No mirrors are set. Start ngcache with --mirrors npm,pypi,oci to serve clients that use no proxy."
+            rows={data.mirrors}
+            keyOf={({ name }) => name}
+            columns={[
+              ['Name', ({ name }) => name],
+              ['Kind', ({ kind }) => kind, 'wide muted'],
+              ['URL', ({ url }) => url, 'fill'],
+              ['Origin', ({ origin }) => origin, 'wide muted'],
+            ]}
+          />
+        </Card>
+      )}
+      {data?.clients.map(({ title, place, text }) => (
+        <Card title={title} aside={<span class="muted">in {place}</span>}>
+          <pre>{text}</pre>
+        </Card>
+      ))}
+    </>
+  );
+}
+
+/** A proxy on every interface is where the browser found the admin port. */
+function ownHost(): string {
+  return location.hostname.replace(/[[\]]/g, '');
 }

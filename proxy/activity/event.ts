@@ -43,8 +43,9 @@ export function failureOf({ failure }: Exchange): string | undefined {
   return failure && `${failure.type}: ${withoutSecrets(failure.message.slice(0, 1000))}`;
 }
 
-export function shownUrl({ request, incoming }: Exchange): string {
-  return request ? redactUrl(request.target.url) : withoutSecrets(incoming.target.slice(0, 2000));
+export function shownUrl({ request, mirrored, incoming }: Exchange): string {
+  const target = (request ?? mirrored)?.target;
+  return target ? redactUrl(target.url) : withoutSecrets(incoming.target.slice(0, 2000));
 }
 
 /** For text that may quote a URL which was never checked. */

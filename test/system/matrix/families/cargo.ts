@@ -1,5 +1,5 @@
 import { digest, resource, site } from '../site';
-import { PAYLOAD } from '../stage';
+import { PAYLOAD, printed } from '../stage';
 
 const manifest = (name) => `[package]\nname = "${name}"\nversion = "1.0.0"\nedition = "2021"\n`;
 
@@ -32,12 +32,28 @@ async function cratesIo(workshop) {
   };
 }
 
+const cargo = {
+  name: 'cargo',
+  services: [cratesIo],
+  files: { 'project/Cargo.toml': `${manifest('project')}\n[dependencies]\nsample = "1"\n`, 'project/src/lib.rs': '' },
+  script: 'cargo fetch',
+  check: 'cmp ~/.cargo/registry/src/*/sample-1.0.0/payload "$PUBLISHED/payload"',
+};
+
+const LOGIN = 'ann:secret';
+
 export const rows = [
+  cargo,
   {
-    name: 'cargo',
-    services: [cratesIo],
-    files: { 'project/Cargo.toml': `${manifest('project')}\n[dependencies]\nsample = "1"\n`, 'project/src/lib.rs': '' },
-    script: 'cargo fetch',
-    check: 'cmp ~/.cargo/registry/src/*/sample-1.0.0/payload "$PUBLISHED/payload"',
+    ...cargo,
+    name: 'cargo, from a mirror that wants a login',
+    serve: { mirrors: ['cargo'], access: { users: 'users' } },
+    files: { ...cargo.files, users: `ann:{SHA}${digest('sha1', 'secret', 'base64')}` },
+    env: {
+      CARGO_REGISTRIES_CARGO_MIRROR_TOKEN: `Basic ${btoa(LOGIN)}`,
+      CARGO_REGISTRY_GLOBAL_CREDENTIAL_PROVIDERS: 'cargo:token',
+    },
+    script: `mkdir ~/.cargo\n${printed('cargo')} > ~/.cargo/config.toml\ncargo fetch`,
+    check: `${cargo.check}\ngrep -q 'source = "registry+https://github.com/rust-lang/crates.io-index"' Cargo.lock`,
   },
 ];

@@ -1,6 +1,6 @@
 import { createHash, createPrivateKey, createPublicKey, sign } from 'node:crypto';
 import { digest, PUBLISHED_AT, redirect, resource, signedStorage, site } from '../site';
-import { PAYLOAD } from '../stage';
+import { PAYLOAD, printed } from '../stage';
 
 const VERSION = 'v1.0.0';
 const [SMALL, LARGE] = ['example.test/small', 'example.test/large'];
@@ -70,18 +70,28 @@ async function moduleProxy(workshop) {
   };
 }
 
+const go = {
+  name: 'Go',
+  services: [moduleProxy],
+  files: {
+    'project/go.mod': 'module project\n\ngo 1.19\n',
+    'project/main.go': `package main\n\nimport _ "${SMALL}"\nimport _ "${LARGE}"\n`,
+  },
+  env: { GOSUMDB: `${SUMDB}+${KEY_ID.toString('hex')}+${PUBLIC_KEY.toString('base64')}` },
+  script: 'go mod tidy',
+  check: [SMALL, LARGE]
+    .map((module) => `cmp ~/go/pkg/mod/${module}@${VERSION}/payload "$PUBLISHED/payload"`)
+    .join('\n'),
+};
+
 export const rows = [
+  go,
   {
-    name: 'Go',
-    services: [moduleProxy],
-    files: {
-      'project/go.mod': 'module project\n\ngo 1.19\n',
-      'project/main.go': `package main\n\nimport _ "${SMALL}"\nimport _ "${LARGE}"\n`,
-    },
-    env: { GOSUMDB: `${SUMDB}+${KEY_ID.toString('hex')}+${PUBLIC_KEY.toString('base64')}` },
-    script: 'go mod tidy',
-    check: [SMALL, LARGE]
-      .map((module) => `cmp ~/go/pkg/mod/${module}@${VERSION}/payload "$PUBLISHED/payload"`)
-      .join('\n'),
+    ...go,
+    name: 'Go, from a mirror',
+    serve: { mirrors: ['go'] },
+    env: {},
+    script: `${printed('go')} | sed "s,'${SUMDB} ,'${go.env.GOSUMDB} ," | sh\n${go.script}`,
+    check: `${go.check}\ntest -s ~/go/pkg/sumdb/${SUMDB}/latest`,
   },
 ];

@@ -3,6 +3,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { ROOT } from '../../../support/process';
 import { digest, PUBLISHED_AT, resource, site } from '../site';
+import { printed } from '../stage';
 
 const ABBREVIATED = 'application/vnd.npm.install-v1+json';
 const NAMES = ['commander', 'jsonc-parser', '@keyv/serialize'];
@@ -78,6 +79,18 @@ const project = {
   check: NAMES.map((name) => `diff -r node_modules/${name}/ "$ROOT/node_modules/${name}"`).join('\n'),
 };
 
+/** `lock` is a script that succeeds if the lock file is as docs/mirrors.md says. */
+const mirrored = (name, script, lock, changes = {}) => ({
+  ...project,
+  name: `${name}, from a mirror`,
+  serve: { mirrors: ['npm'] },
+  script: `${printed('npm')} > ~/.npmrc\n${script}`,
+  check: `${project.check}\n${lock}`,
+  ...changes,
+});
+const namesMirror = (file) => `grep -q "$MIRROR/npm/commander/-/commander-" ${file}`;
+const namesNoUrl = (file) => `grep -q commander ${file}; [ -z "$(grep -E 'example.test|npmjs' ${file})" ]`;
+
 export const rows = [
   { ...project, name: 'npm', script: 'npm install' },
   {
@@ -99,4 +112,12 @@ export const rows = [
   { ...project, name: 'pnpm 12', bin: `pnpm-${process.arch}`, script: 'pnpm install' },
   { ...project, name: 'Bun', bin: `bun-${process.arch}/bin`, script: 'bun install' },
   { ...project, name: 'Deno', bin: `deno-${process.arch}`, controlEnv: { DENO_CERT: ROOTS }, script: 'deno install' },
+  mirrored('npm', 'npm install', namesMirror('package-lock.json')),
+  mirrored('Yarn 1', 'yarn install', namesMirror('yarn.lock'), { bin: 'yarn-1/bin' }),
+  mirrored('Yarn 4', '', namesNoUrl('yarn.lock'), {
+    bin: 'yarn-4/bin',
+    files: { ...project.files, 'project/.yarnrc.yml': 'nodeLinker: node-modules\n' },
+    script: `${printed('yarn')} > ~/.yarnrc.yml\nyarn.js install`,
+  }),
+  mirrored('pnpm 12', 'pnpm install', namesNoUrl('pnpm-lock.yaml'), { bin: `pnpm-${process.arch}` }),
 ];

@@ -1,4 +1,6 @@
+import { dirname } from 'node:path';
 import { digest, resource, site } from '../site';
+import { printed } from '../stage';
 
 const coordinates = (group, artifact, version) =>
   `<groupId>${group}</groupId><artifactId>${artifact}</artifactId><version>${version}</version>`;
@@ -49,19 +51,31 @@ const jvm = {
   env: { JAVA_TOOL_OPTIONS: '-Duser.home=$HOME -XX:TieredStopAtLevel=1 -XX:+UseSerialGC' },
 };
 
+const gradle = {
+  ...jvm,
+  name: 'Gradle',
+  files: { 'project/build.gradle': BUILD_GRADLE },
+  script: 'gradle fetch',
+  check: 'cmp lib/sample-1.0.jar "$PUBLISHED/sample.jar"',
+};
+const maven = {
+  ...jvm,
+  name: 'Maven',
+  files: { 'project/pom.xml': POM },
+  script: 'mvn --batch-mode --strict-checksums validate',
+  check: 'cmp ~/.m2/repository/test/example/sample/1.0/sample-1.0.jar "$PUBLISHED/sample.jar"',
+};
+
+const mirrored = (row, client, file) => ({
+  ...row,
+  name: `${row.name}, from a mirror`,
+  serve: { mirrors: ['maven'] },
+  script: `mkdir -p ${dirname(file)}\n${printed(client)} > ${file}\n${row.script}`,
+});
+
 export const rows = [
-  {
-    ...jvm,
-    name: 'Gradle',
-    files: { 'project/build.gradle': BUILD_GRADLE },
-    script: 'gradle fetch',
-    check: 'cmp lib/sample-1.0.jar "$PUBLISHED/sample.jar"',
-  },
-  {
-    ...jvm,
-    name: 'Maven',
-    files: { 'project/pom.xml': POM },
-    script: 'mvn --batch-mode --strict-checksums validate',
-    check: 'cmp ~/.m2/repository/test/example/sample/1.0/sample-1.0.jar "$PUBLISHED/sample.jar"',
-  },
+  gradle,
+  mirrored(gradle, 'gradle', '~/.gradle/init.d/mirrors.gradle'),
+  maven,
+  mirrored(maven, 'maven', '~/.m2/settings.xml'),
 ];

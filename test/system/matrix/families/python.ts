@@ -1,6 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { digest, PUBLISHED_AT, resource, site } from '../site';
+import { printed } from '../stage';
 
 const WHEELS = '/usr/share/python-wheels';
 const SIMPLE_JSON = 'application/vnd.pypi.simple.v1+json';
@@ -111,5 +112,13 @@ export const rows = [
     services: [ownIndex],
     script: `${PIP} --index-url https://pypi.example.test/simple/ setuptools`,
     check: 'diff -r lib/setuptools "$PUBLISHED/wheel/setuptools"',
+  },
+  {
+    name: 'pip, from a mirror',
+    services: [pypi],
+    serve: { mirrors: ['pypi'] },
+    env: { PIP_CONFIG_FILE: '$HOME/pip.conf' },
+    script: `${printed('pip')} > ~/pip.conf\n${PIP} --report report.json sample`,
+    check: 'cmp lib/payload "$PUBLISHED/payload"\ngrep -q "$MIRROR/pypi/~files.pythonhosted.org/packages/" report.json',
   },
 ];

@@ -14,8 +14,8 @@ cargo=$(command -v cargo >/dev/null || { apt-cache show cargo-web >/dev/null 2>&
 DEBIAN_FRONTEND=noninteractive $sudo apt-get install -y -qq --no-install-recommends \
   aria2 apache2-utils ca-certificates chromium curl dpkg-dev ffmpeg fonts-dejavu-core git git-lfs openssl \
   python3-pip python3-pip-whl python3-setuptools-whl redis-server wget \
-  composer createrepo-c dnf docker-registry golang-go gradle iproute2 maven microsocks pacman-package-manager podman \
-  python3-poetry rpm ruby-bundler skopeo unzip zip $cargo >/dev/null
+  composer containerd createrepo-c dnf docker-registry golang-go gradle iproute2 maven microsocks \
+  pacman-package-manager podman python3-poetry rpm ruby-bundler skopeo unzip zip $cargo >/dev/null
 wait $npm
 
 mkdir -p debs

@@ -17,26 +17,12 @@ const OCI = 'application/vnd.oci.image';
  * and a blob is a redirect to signed storage.
  */
 export async function dockerHub(workshop) {
-  const socketPath = join(workshop.directory, 'registry.sock');
-  const token = { realm: 'https://auth.docker.io/token', service: SERVICE, issuer: 'auth', rootcertbundle: 'auth.pem' };
-  const storage = { filesystem: { rootdirectory: join(workshop.directory, 'registry') } };
-  workshop.put({
-    'registry.yml': { version: '0.1', storage, http: { net: 'unix', addr: socketPath }, auth: { token } },
-  });
   await workshop.sh(`
     openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=auth -keyout auth.key -out auth.pem
     tar cf public.tar --owner=0 --group=0 payload
     echo secret >secret && tar cf private.tar --owner=0 --group=0 payload secret`);
-  workshop.launch('exec docker-registry serve registry.yml');
-
-  const registry = async (method, path, headers, body) => {
-    const [response] = await once(
-      http.request({ socketPath, agent: false, method, path, headers }).end(body),
-      'response',
-    );
-    return { status: response.statusCode, fields: endToEnd(response.headers), body: await buffer(response) };
-  };
-  await eventually(() => registry('GET', '/v2/'), 20_000);
+  const token = { realm: 'https://auth.docker.io/token', service: SERVICE, issuer: 'auth', rootcertbundle: 'auth.pem' };
+  const registry = await startRegistry(workshop, { token });
   const issue = tokenIssuer(workshop.read('auth.key'), workshop.read('auth.pem'));
   const blobs = {
     ...(await push(registry, issue, PUBLIC_IMAGE, workshop.read('public.tar'))),
@@ -57,6 +43,36 @@ export async function dockerHub(workshop) {
       };
     },
   };
+}
+
+/** The same without authentication, as registry.example.test. It has an image of its own under each name. */
+export const openRegistry = (names) => async (workshop) => {
+  const registry = await startRegistry(workshop);
+  for (const name of names) {
+    await workshop.sh(`echo ${name} >name && tar cf image.tar --owner=0 --group=0 payload name`);
+    await push(registry, () => 'none', name, workshop.read('image.tar'));
+  }
+  return {
+    'registry.example.test': ({ method, url, headers, body }) =>
+      registry(method, url.pathname + url.search, endToEnd(headers), body),
+  };
+};
+
+/** Resolves to a function that sends it a request. */
+async function startRegistry(workshop, auth) {
+  const socketPath = join(workshop.directory, 'registry.sock');
+  const storage = { filesystem: { rootdirectory: join(workshop.directory, 'registry') } };
+  workshop.put({ 'registry.yml': { version: '0.1', storage, http: { net: 'unix', addr: socketPath }, auth } });
+  workshop.launch('exec docker-registry serve registry.yml');
+  const registry = async (method, path, headers, body) => {
+    const [response] = await once(
+      http.request({ socketPath, agent: false, method, path, headers }).end(body),
+      'response',
+    );
+    return { status: response.statusCode, fields: endToEnd(response.headers), body: await buffer(response) };
+  };
+  await eventually(() => registry('GET', '/v2/'), 20_000);
+  return registry;
 }
 
 function endToEnd(fields) {

@@ -1,6 +1,7 @@
 import { rows as apt } from './families/apt';
 import { rows as cargo } from './families/cargo';
 import { rows as composer } from './families/composer';
+import { rows as containerMirrors } from './families/container-mirrors';
 import { rows as containers } from './families/containers';
 import { rows as dnf } from './families/dnf';
 import { rows as downloaders } from './families/downloaders';
@@ -46,6 +47,7 @@ export const ROWS: Row[] = [
   python,
   javascript,
   containers,
+  containerMirrors,
   ruby,
   composer,
   dnf,

@@ -66,8 +66,10 @@ export class GitLfsProtocol implements Protocol {
     const token = request.head.fields.get(TOKEN)!;
     const grant = grantIn(token);
     if (!grant) return this.pass(request, reply);
-    const isGenuine = (await this.tokens).isGenuine(token, request.target.url, request.client);
-    if (isGenuine && cache.clock() < grant.expires) await download(cache, objects, request, grant, reply);
+    // This claims nothing, and so also holds where processes cannot share a key, as on a read-only cache.
+    const isForAnyone = !grant.action && !grant.credentials && request.target.url === objects.urlOf(grant.oid);
+    const holds = isForAnyone || (await this.tokens).isGenuine(token, request.target.url, request.client);
+    if (holds && cache.clock() < grant.expires) await download(cache, objects, request, grant, reply);
     else sendToStorage(request, grant, reply, cache.clock());
   }
 

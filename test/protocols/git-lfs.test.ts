@@ -1,7 +1,7 @@
-import { readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { temporaryDirectory } from '../support/cleanup';
-import { eventually, gate } from '../support/eventually';
+import { gate } from '../support/eventually';
 import { LFS_JSON, lfsClient, loginOf, oidOf, startLfs, WAYS } from '../support/lfs';
 import { content, KiB, MiB } from '../support/origin';
 import { ngcache, serve, succeeds, writeConfig } from '../support/process';
@@ -76,14 +76,14 @@ test.each([
   ['of another size', { instead: Buffer.from('Please log in') }],
   ['of unstated size', { instead: Buffer.from('Please log in'), serving: { chunked: true, ranges: false } }],
 ])('a page %s does not confirm an object', async (_, changes) => {
-  const { as, settle, repository } = await lfsScene(MEMBERS);
+  const { lfs, as, settle, repository } = await lfsScene(MEMBERS);
   await as('ann').pull(A);
   await settle();
   Object.assign(repository, changes);
   const { body } = await as('bob')
     .pull(A)
     .catch((cut) => cut);
-  expect(body.toString()).toBe('Please log in');
+  expect([body?.equals(A) ?? false, lfs.downloads.length]).toEqual([false, 2]);
 });
 
 test("a server cannot fetch a neighbour's object with one user's login and hand it to another", async () => {
@@ -97,7 +97,7 @@ test("a server cannot fetch a neighbour's object with one user's login and hand 
   const { body } = await as('eve', 'evil')
     .pull(B)
     .catch((cut) => cut);
-  expect(body).not.toEqual(B);
+  expect([body?.equals(B) ?? false, lfs.downloads.length]).toEqual([false, 2]);
 });
 
 test.each([
@@ -115,7 +115,7 @@ test.each([
 });
 
 test("a grant holds for one client, one object and one lifetime, and the object's URL gives nothing", async () => {
-  const { lfs, as, client, clock, settle, stored } = await lfsScene({ ...MEMBERS, action: { expires_in: 60 } });
+  const { lfs, as, client, clock, stored } = await lfsScene({ ...MEMBERS, action: { expires_in: 60 } });
   await Promise.all([A, B].map((bytes) => as('ann').pull(bytes)));
   const [key] = await stored();
   const { href, header } = await as('ann').action(A);
@@ -138,7 +138,6 @@ test("a grant holds for one client, one object and one lifetime, and the object'
   const { location } = (await client.get(href, header)).headers;
   expect((await client.get(location, header)).cacheStatus).toMatch(/fwd=bypass/);
   expect(lfs.storage.lastRequest.headers[TOKEN.toLowerCase()]).toBeUndefined();
-  await settle();
 });
 
 test('a resumed download gets its range, and near the start it fills the cache', async () => {
@@ -197,8 +196,7 @@ test('what is not a plain download is left as the server said it', async () => {
     lfs.server.replies({ 'content-type': LFS_JSON }, text);
     const body = JSON.stringify({ operation: 'download', objects: [] });
     const answer = await client.send('POST', '/app.git/info/lfs/objects/batch', { 'content-type': LFS_JSON }, body);
-    expect(JSON.stringify(answer.text).length).toBe(JSON.stringify(text).length);
-    expect(answer.text).not.toContain(TOKEN);
+    expect(text === '{' ? answer.text : JSON.parse(answer.text)).toEqual(text === '{' ? text : JSON.parse(text));
   }
 });
 
@@ -229,6 +227,17 @@ test('offline, each login gets any subset of what it was last granted', async ()
   expect([(await as().pull(A)).status, lfs.server.requests.length]).toEqual([401, requests]);
   const action = await as('bob').action(B);
   expect(await as('bob').download(action)).toHaveBody(B);
+  const claiming = (changes) => {
+    const [payload, signature] = action.header[TOKEN].split('.');
+    const grant = JSON.stringify({ ...JSON.parse(Buffer.from(payload, 'base64url')), ...changes });
+    return as().download({
+      ...action,
+      header: { [TOKEN]: `${Buffer.from(grant).toString('base64url')}.${signature}` },
+    });
+  };
+  expect([(await claiming({ credentials: undefined })).status, (await claiming({ size: 1 })).status]).toEqual([
+    504, 403,
+  ]);
   await proxy.reload({ cache: { offline: false } });
   expect((await as('bob').download(action)).status).toBe(403);
 });
@@ -254,7 +263,11 @@ test('an archive carries the public objects to a proxy that is offline, and only
   expect(await cli('imported', 'import', 'all.warc')).toMatchObject({ imported: 1 });
 
   await proxy.restart({ cache: { dir: join(cwd, 'imported'), offline: true } });
-  expect(await as().pull(A)).toHaveBody(A);
+  const action = await as().action(A);
+  await proxy.restart({ cache: { dir: join(cwd, 'imported'), offline: true } }, () =>
+    rmSync(join(cwd, 'imported/lfs.key')),
+  );
+  expect(await as().download(action)).toHaveBody(A);
   expect([(await as().pull(C)).status, (await as('ann', 'secret').pull(C)).status]).toEqual([404, 404]);
 });
 
@@ -272,5 +285,5 @@ test('twenty pulls by two members cost one download across workers', async () =>
   );
   open();
   for (const response of responses) expect(await response.finish()).toHaveBody(A);
-  await eventually(() => expect(lfs.downloads).toEqual([oidOf(A)]));
+  expect(lfs.downloads).toEqual([oidOf(A)]);
 });

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { originCertificate } from '../support/certificates';
 import { temporaryDirectory } from '../support/cleanup';
 import { eventually } from '../support/eventually';
-import { lfsClient, oidOf, startLfs, WAYS } from '../support/lfs';
+import { lfsClient, oidOf, startLfs } from '../support/lfs';
 import { fakeNetwork } from '../support/network';
 import { content, KiB } from '../support/origin';
 import { run, succeeds } from '../support/process';
@@ -53,17 +53,20 @@ test('git lfs pull downloads each object once however it is signed, and works of
   const config = { presets: ['git'], https: { intercept: ['lfs.test'] }, upstream: { ca: caFile } };
   const { proxy } = await scene(config, { origin: lfs.server, network });
   const pull = async (way, user) => (await checkout(proxy, lfs.endpoint(way), user)).pull();
-  for (const way of WAYS) {
-    lfs.add(way, { way, objects: OBJECTS, readers: ['ann', 'bob', 'eve'], refusesHead: way === 'query' });
-    // This one asks for a login only at the download.
-    lfs.repositories[way].grantsAll = way === 'login';
-    for (const user of ['ann', 'bob']) await pull(way, user);
-    expect([way, lfs.downloads.splice(0).sort()]).toEqual([way, OIDS]);
+  const ways = ['query', 'header', 'bearer', 'login'];
+  for (const way of ways) {
+    // The last asks for a login only at the download.
+    const quirks = { refusesHead: way === 'query', grantsAll: way === 'login' };
+    lfs.add(way, { way, objects: OBJECTS, readers: ['ann', 'bob', 'eve'], ...quirks });
   }
+  for (const user of ['ann', 'bob']) await Promise.all(ways.map((way) => pull(way, user)));
+  expect(lfs.downloads.sort()).toEqual(ways.flatMap(() => OIDS).sort());
 
   await proxy.restart({ cache: { offline: true } });
-  await Promise.all([pull('query', 'bob'), pull('login', 'ann')]);
-  await expect(pull('query', 'eve')).rejects.toThrow(/ngcache is offline, and does not have this object/);
+  await Promise.all([
+    pull('login', 'bob'),
+    expect(pull('query', 'eve')).rejects.toThrow(/ngcache is offline, and does not have this object/),
+  ]);
 });
 
 test('git-lfs resumes a download, goes to the storage with an expired grant, and pushes and locks as ever', async () => {

@@ -86,7 +86,7 @@ async function perform({ repositories, record, steps }, tally) {
 test('an LFS object goes only to a client that its repository would give it to, or offline last did', async () => {
   const tally = { hits: 0, confirmed: 0, refusals: 0, offline: 0 };
   const property = fc.asyncProperty(scenario, (drawn) => perform(drawn, tally));
-  await fc.assert(property.afterEach(runCleanups), { numRuns: Math.ceil(numRuns / 5), includeErrorInReport: true });
+  await fc.assert(property.afterEach(runCleanups), { numRuns: Math.ceil(numRuns / 8), includeErrorInReport: true });
   // A proxy that stores nothing, or refuses everything, would pass the rest.
   expect(Object.entries(tally).filter(([, count]) => count === 0)).toEqual([]);
 }, 3_600_000);

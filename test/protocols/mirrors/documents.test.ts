@@ -177,14 +177,10 @@ describe('pypi', () => {
   });
 
   test('relative links start where a followed redirect ended', async () => {
-<<<<<<< Updated upstream
     const { origin, proxy, visitor } = await mirrorScene(
       { kind: 'pypi' },
       { rules: [{ match: {}, followRedirects: true }] },
     );
-=======
-    const { origin, proxy, visitor } = await mirrorScene({ kind: 'pypi' }, { rules: [{ match: {}, followRedirects: true }] });
->>>>>>> Stashed changes
     origin.handles(({ url }, response) =>
       url.endsWith('/A')
         ? response.writeHead(301, { location: 'a/' }).end()

@@ -19,6 +19,13 @@ const FORWARD = {
   damaged: 'miss',
   method: 'method',
   bypass: 'bypass',
+  refs: 'request',
+  authorised: 'request',
+  assembled: 'partial',
+  'no-pack': 'method',
+  'not-authorised': 'request',
+  'not-understood': 'method',
+  'no-git': 'method',
 } as const;
 
 export type ForwardReason = keyof typeof FORWARD;
@@ -71,6 +78,10 @@ export interface Decision {
   readonly ttl?: number;
   /** The request field that no stored variant matched. */
   readonly varyField?: string;
+  /** Of an answer that was made from what is stored: the bytes that the origin had to add. */
+  readonly fetched?: number;
+  /** What a protocol has to add to the reason, for `explain`. */
+  readonly note?: string;
 }
 
 export const CACHE_NAME = 'ngcache';

@@ -23,6 +23,8 @@ const NOT_STORED: Partial<Record<NotStoredReason | Decision['reason'], string>> 
   'no-room': 'there was no room for it in cache.maxSize',
   'read-only': 'the cache directory is read-only',
   'store-failing': 'the cache directory cannot be written',
+  'not-understood': 'the cache does not understand this git request',
+  'no-git': 'git is not installed',
   tunnel: 'it was tunnelled, not intercepted',
   upgrade: 'the connection left HTTP',
 };

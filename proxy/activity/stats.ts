@@ -54,7 +54,8 @@ export class Stats {
     const { decision, bytes, origin } = exchange;
     const isSaved = savedBytes(decision);
     add(this.byResult[decision.result], bytes);
-    if (isSaved) add(this.saved, bytes);
+    const saved = Math.max(0, bytes - (decision.fetched ?? 0));
+    if (isSaved) add(this.saved, saved);
     if (!origin || decision.reason === 'intercepted') return;
 
     const { host } = origin;
@@ -63,7 +64,7 @@ export class Stats {
     add(totals, bytes);
     if (isSaved) {
       totals.hits++;
-      totals.bytesSaved += bytes;
+      totals.bytesSaved += saved;
     } else if (decision.result !== 'local') {
       this.countMiss(exchange, host);
     }

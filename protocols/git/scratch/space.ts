@@ -1,0 +1,132 @@
+import { lstat, mkdtemp, readdir, rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { codeOf } from '../../../http/problem';
+import type { ObjectFormat } from '../wire/commands';
+import { ScratchRepository } from './repository';
+
+/** In milliseconds. A clone is often followed by more requests, as for a partial clone's blobs. */
+const IDLE_TIME = 60_000;
+const MOST_IDLE = 4;
+const FOLDER = /^ngcache-git-(\d+)-\w{6}$/;
+
+interface Slot {
+  readonly name: string;
+  readonly made: Promise<{ path: string; repository: ScratchRepository }>;
+  users: number;
+  size: number;
+  timer?: NodeJS.Timeout;
+}
+
+/** Passes a pack on, and counts it. Throws if there is no room for it. */
+export type Meter = (pack: AsyncIterable<Buffer>) => AsyncIterable<Buffer>;
+
+/** The scratch repositories of this process, in the system's temporary directory. */
+export class ScratchSpace {
+  /** Least recently used first. */
+  private readonly slots = new Map<string, Slot>();
+  private readonly removals = new Set<Promise<unknown>>();
+  private isClosed = false;
+
+  constructor(private readonly maxSize: () => number) {}
+
+  /** The repository stays until `work` is done, and every git that it started. */
+  async use<Result>(
+    url: string,
+    format: ObjectFormat,
+    work: (repository: ScratchRepository, meter: Meter) => Promise<Result>,
+  ): Promise<Result> {
+    if (this.isClosed) throw new Error('The proxy is closing.');
+    const name = `${format} ${url}`;
+    const slot = this.slots.get(name) ?? { name, made: make(format), users: 0, size: 0 };
+    this.slots.delete(name);
+    this.slots.set(name, slot);
+    clearTimeout(slot.timer);
+    slot.users++;
+    const { repository } = await slot.made.catch((error) => (this.remove(slot), Promise.reject(error)));
+    try {
+      return await work(repository, (pack) => this.metered(slot, pack));
+    } catch (error) {
+      // It may be full, or something may have cleaned the temporary directory.
+      if (slot.users === 1) this.remove(slot);
+      throw error;
+    } finally {
+      void repository.idle().then(() => this.release(slot));
+    }
+  }
+
+  /** Removes what processes that were killed have left. */
+  sweep(): void {
+    const sweep = async (): Promise<void> => {
+      for (const name of await readdir(tmpdir())) {
+        const [, owner] = FOLDER.exec(name) ?? [];
+        if (owner === undefined || isRunning(Number(owner))) continue;
+        const path = join(tmpdir(), name);
+        const stats = await lstat(path).catch(() => undefined);
+        if (stats && stats.uid === (process.getuid?.() ?? stats.uid)) await removeFolder(path);
+      }
+    };
+    this.track(sweep());
+  }
+
+  async close(): Promise<void> {
+    this.isClosed = true;
+    for (const slot of this.slots.values()) this.remove(slot);
+    await Promise.all(this.removals);
+  }
+
+  private async *metered(slot: Slot, pack: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+    const isOver = (): boolean => [...this.slots.values()].reduce((sum, { size }) => sum + size, 0) > this.maxSize();
+    for await (const bytes of pack) {
+      slot.size += bytes.length;
+      if (isOver()) for (const other of this.idle()) this.remove(other);
+      if (isOver()) throw new Error('The scratch repositories would be larger than cache.maxSize.');
+      yield bytes;
+    }
+  }
+
+  private idle(): Slot[] {
+    return [...this.slots.values()].filter(({ users }) => users === 0);
+  }
+
+  private release(slot: Slot): void {
+    if (--slot.users > 0 || this.slots.get(slot.name) !== slot) return;
+    slot.timer = setTimeout(() => this.remove(slot), IDLE_TIME).unref();
+    for (const oldest of this.idle().slice(0, -MOST_IDLE)) this.remove(oldest);
+  }
+
+  private remove(slot: Slot): void {
+    if (this.slots.get(slot.name) !== slot) return;
+    this.slots.delete(slot.name);
+    clearTimeout(slot.timer);
+    this.track(slot.made.then(({ path, repository }) => repository.stop().then(() => removeFolder(path))));
+  }
+
+  private track(removal: Promise<void>): void {
+    const over: Promise<unknown> = removal.catch(() => {}).then(() => this.removals.delete(over));
+    this.removals.add(over);
+  }
+}
+
+/** mkdtemp makes a folder that only this user can read. */
+async function make(format: ObjectFormat): Slot['made'] {
+  const path = await mkdtemp(join(tmpdir(), `ngcache-git-${process.pid}-`));
+  try {
+    return { path, repository: await ScratchRepository.create(path, format) };
+  } catch (error) {
+    await removeFolder(path);
+    throw error;
+  }
+}
+
+function removeFolder(path: string): Promise<void> {
+  return rm(path, { recursive: true, force: true, maxRetries: 3 });
+}
+
+function isRunning(pid: number): boolean {
+  try {
+    return process.kill(pid, 0);
+  } catch (error) {
+    return codeOf(error) === 'EPERM';
+  }
+}

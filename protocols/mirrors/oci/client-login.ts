@@ -9,7 +9,8 @@ const TOKEN = /^Bearer +ngcache\.(\S*)$/i;
 const BASIC = /^Basic +([A-Za-z\d+/]+=*)$/i;
 
 export function answerPing(request: MirrorRequest): OwnAnswer {
-  return isChallenged(request) ? registryAnswer(200, {}) : challenge(request, 'Get a token, with a login or without.');
+  if (request.client.user !== undefined || isChallenged(request)) return registryAnswer(200, {});
+  return challenge(request, 'Get a token, with a login or without.');
 }
 
 export function issueToken({ method, fields }: MirrorRequest): OwnAnswer {
@@ -20,11 +21,16 @@ export function issueToken({ method, fields }: MirrorRequest): OwnAnswer {
 }
 
 /** Whether the client has shown what it has. containerd sends no ping, and no login before a 401. */
-export function isChallenged({ client, fields }: MirrorRequest): boolean {
-  return client.user !== undefined || fields.has('authorization');
+export function isChallenged({ fields }: MirrorRequest): boolean {
+  return fields.has('authorization');
 }
 
 export function challenge(request: MirrorRequest, message: string): OwnAnswer {
+  // A user of the proxy could not get a token: the request for it would lack the login for the proxy.
+  if (request.client.user !== undefined) {
+    const explained = `${message} A login for the mirror is not passed on.`;
+    return registryError(401, 'UNAUTHORIZED', explained, { 'WWW-Authenticate': 'Basic realm="registry"' });
+  }
   // The error keeps a client that has a token from asking for one after another.
   const error = isChallenged(request) ? ',error="insufficient_scope"' : '';
   const value = `Bearer realm="${request.ownUrl}${TOKEN_PATH}",service="ngcache"${error}`;

@@ -8,22 +8,24 @@ export class Detour implements Sink {
   isOpen = true;
   private flow: Flow = NO_FLOW;
   private isPaused = false;
+  private onLeft: (() => void) | undefined;
 
   constructor(private readonly sink: Sink) {
     sink.start({
-      abort: () => ((this.isOpen = false), this.flow.abort()),
+      abort: () => ((this.isOpen = false), this.flow.abort(), this.onLeft?.()),
       pause: () => ((this.isPaused = true), this.flow.pause()),
       resume: () => ((this.isPaused = false), this.flow.resume()),
     });
   }
 
   /**
-   * Has a source answer the sink, unless `takes` dislikes its head. Resolves to that head then, and otherwise to
-   * undefined. Rejects with a problem that comes before the head.
+   * Has a source answer the sink, unless `takes` dislikes its head. Resolves to that head then, and to undefined
+   * once the sink is being answered or has left. Rejects with a problem that comes before the head.
    */
   offer(send: (sink: Sink) => void, takes: (head: ResponseHead) => boolean): Promise<ResponseHead | undefined> {
     return new Promise((resolve, reject) => {
       if (!this.isOpen) return resolve(undefined);
+      this.onLeft = () => resolve(undefined);
       let flow = NO_FLOW;
       let isTaken = false;
       send({

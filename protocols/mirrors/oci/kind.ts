@@ -96,11 +96,7 @@ export class OciKind implements MirrorKind {
     request: CacheRequest,
   ): Promise<OwnAnswer | undefined> {
     const { url } = request.target;
-    if (isDenial(setback)) {
-      if (asked.client.user === undefined) return challenge(asked, `The registry wants another login for ${url}.`);
-      const message = `The registry wants a login for ${url}. Yours is for the mirror, and is not passed on.`;
-      return registryError(403, 'DENIED', message);
-    }
+    if (isDenial(setback)) return challenge(asked, `The registry wants a login that may pull ${url}.`);
     if (isChallenged(asked)) return undefined;
     // It may have a login that it has not been asked for. With `ns` it is containerd, which then asks again.
     const stored = (await this.host.cache.store.load(request.key))?.variants ?? [];

@@ -18,6 +18,8 @@ import { resourceAt } from './names';
 
 /** In seconds. A token is kept no longer than this, so that a login which the origin has withdrawn stops working. */
 const LONGEST_USE = 300;
+/** In milliseconds. For this long a challenge spares other logins the request that would only repeat it. */
+const CHALLENGE_USE = 60_000;
 /** The mirror's clients may have no way to where a redirect leads, and must not be sent there with their logins. */
 const FOLLOWING = new Ruling([{ match: {}, followRedirects: true }]);
 
@@ -34,7 +36,7 @@ interface Held {
  * sees one, so what it stores belongs to the login.
  */
 export class OriginTokens implements Upstream {
-  private readonly challenges = new BoundedMap<string, Challenge>(4096);
+  private readonly challenges = new BoundedMap<string, { challenge: Challenge; until: number }>(4096);
   private readonly held = new BoundedMap<string, Held>(10_000);
 
   constructor(private readonly host: MirrorHost) {}
@@ -52,33 +54,26 @@ export class OriginTokens implements Upstream {
     const { target, fields, client, method } = request;
     const place = `${target.origin.url}/${repository}`;
     const id = fingerprint(`${place} ${client.reach.id} ${fields.get('authorization') ?? ''}`);
-    let challenge = this.challenges.get(place);
-    let held = this.held.get(id);
-    // What is remembered may be out of date, so it gets one try before the registry's present challenge does.
-    for (let isRemembered = true; ; isRemembered = false) {
-      let sent = request;
-      if (challenge) {
-        const known = this.held.get(id);
-        const isUsable = known !== undefined && clock() < known.until && (isRemembered || known !== held);
-        held = isUsable ? known : this.obtain(id, request, repository, challenge);
-        const grant = await held.grant.catch((error: Error) => {
-          this.challenges.delete(place);
-          throw error;
-        });
-        if ('refusal' in grant) {
-          if (grant.refusal.head.status !== 401) this.challenges.delete(place);
-          return sendWhole(sink, method, grant.refusal);
-        }
-        sent = { ...request, fields: fields.with('Authorization', `Bearer ${grant.token}`) };
-      }
+    let tried: Held | undefined;
+    /** Resolves to the registry's challenge if it refuses, unless that is to be the answer. */
+    const ask = async (challenge: Challenge | undefined, isLast: boolean): Promise<Challenge | undefined> => {
+      const known = this.held.get(id);
+      if (known && known !== tried && clock() < known.until) tried = known;
+      else tried = challenge && this.obtain(id, request, repository, challenge);
+      const grant = await tried?.grant;
+      if (grant && 'refusal' in grant) return void sendWhole(sink, method, grant.refusal);
+      const sent = grant ? { ...request, fields: fields.with('Authorization', `Bearer ${grant.token}`) } : request;
       const refusal = await sink.offer(
         (own) => origins.send(sent, own),
-        (head) => !isRemembered || !challengeIn(head, request),
+        (head) => isLast || !challengeIn(head, request),
       );
-      if (!refusal) return;
-      challenge = challengeIn(refusal, request)!;
-      this.challenges.set(place, challenge);
-    }
+      return refusal && challengeIn(refusal, request);
+    };
+    const recent = this.challenges.get(place);
+    const challenge = await ask(recent && clock() < recent.until ? recent.challenge : undefined, false);
+    if (!challenge) return;
+    this.challenges.set(place, { challenge, until: clock() + CHALLENGE_USE });
+    await ask(challenge, true);
   }
 
   /** Requests that need the same token meanwhile wait for this one. */
@@ -133,7 +128,7 @@ function refusalFor({ status, fields, receivedAt }: ResponseHead, { realm }: Cha
   const answer =
     status === 429
       ? registryError(429, 'TOOMANYREQUESTS', message, wait === undefined ? {} : { 'Retry-After': wait })
-      : status >= 400 && status < 500
+      : [400, 401, 403, 404].includes(status)
         ? registryError(401, 'UNAUTHORIZED', message)
         : registryError(status >= 500 ? status : 502, 'UNAVAILABLE', message);
   return wholeOf(answer, receivedAt);

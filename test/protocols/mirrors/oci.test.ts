@@ -150,13 +150,15 @@ describe('logins', () => {
       expect((await get(path, GUESS)).headers['www-authenticate']).toMatch(/^Basic/);
     expect((await get('/v2/', ANN)).status).toBe(200);
     expect(await get('/v2/hub/team/open/manifests/v1', ANN)).toHaveBody(manifests.open);
-    expect(errorOf(await get('/v2/hub/ann/own/manifests/v1', ANN))).toBe('403 DENIED');
+    expect((await get('/v2/hub/ann/own/manifests/v1', ANN)).text).toMatch('A login for the mirror is not passed on');
     expect(logins(origin, origin.service).join()).not.toMatch('Basic');
+    const both = { 'proxy-authorization': ANN.authorization, ...basic('hub/ann:right') };
+    expect(await get('/v2/hub/ann/own/manifests/v1', both)).toHaveBody(manifests.own);
   });
 
   test("a challenge or a redirect leads only where the client may go, and only the registry's own counts", async () => {
     const closed = await startRegistry();
-    const { origin, get } = await mirrored({ access: { deny: [closed.authority] } });
+    const { origin, get, clock } = await mirrored({ access: { deny: [closed.authority] } });
     const { realm } = origin;
     origin.realm = `${closed.url}/token`;
     expect(await get('/v2/hub/ann/own/manifests/v1', ANN)).toMatchObject({
@@ -164,6 +166,7 @@ describe('logins', () => {
       text: expect.stringContaining('access.deny'),
     });
     origin.realm = realm;
+    clock.advance(60_000);
     const redirectsTo = ({ url: base }) => {
       origin.interferes = ({ url }, response) =>
         url.includes('/blobs/') && response.writeHead(307, { location: base + url }).end();

@@ -1,4 +1,4 @@
-import { dockerHub, NEIGHBOUR, openRegistry, OWNER, PRIVATE_IMAGE, PUBLIC_IMAGE } from '../docker-hub';
+import { dockerHub, openRegistry, OWNER, PRIVATE_IMAGE, PUBLIC_IMAGE } from '../docker-hub';
 import { printed } from '../stage';
 
 const HUB = { mirrors: ['oci'] };
@@ -17,8 +17,9 @@ const podman = (image) => ({
 });
 
 /** With a daemon of its own, which keeps everything in the home directory. */
-const ctr = (mirror, image, flags = '') => ({
+const ctr = (mirror, image, flags = '', moreHosts = '') => ({
   files: {
+    'more-hosts.toml': moreHosts,
     'containerd.toml': `version = 2
       root = "$HOME/containerd"
       state = "$HOME/state"
@@ -27,12 +28,27 @@ const ctr = (mirror, image, flags = '') => ({
   },
   script: `hosts=~/hosts/${image.split('/')[0]}; mkdir -p $hosts
     ${printed('containerd', mirror)} >$hosts/hosts.toml
+    cat ~/more-hosts.toml >>$hosts/hosts.toml
     containerd --config ~/containerd.toml >~/containerd.log 2>&1 & daemon=$!
     trap 'kill $daemon; wait $daemon' EXIT
     until grep -q booted ~/containerd.log; do kill -0 $daemon || { cat ~/containerd.log; exit 1; }; sleep 0.02; done
     ctr --address ~/c.sock images pull --snapshotter native --hosts-dir ~/hosts ${flags} ${image}:latest`,
   check: 'cmp ~/containerd/*.native/snapshots/*/payload "$PUBLISHED/payload"',
 });
+
+/** With one login for the proxy, and another for the registry. */
+const ctrAs = (login) =>
+  ctr(
+    'docker.io',
+    `docker.io/${PRIVATE_IMAGE}`,
+    `--user ${login}`,
+    `header.Proxy-Authorization = "Basic ${btoa('node:secret')}"`,
+  );
+
+async function proxyUsers(workshop) {
+  await workshop.sh('htpasswd -cbB users node secret');
+  return {};
+}
 
 async function mirrorCertificate(workshop) {
   await workshop.sh(`mkdir trusted
@@ -59,6 +75,13 @@ export const rows = [
     files: ownImages.at(-1).files,
     script: ownImages.map(({ script }) => script).join('\n'),
     check: ownImages.map(({ check }) => check).join('\n'),
+  },
+  {
+    ...ctrAs(OWNER),
+    name: 'ctr, a private image from a mirror with users',
+    services: [dockerHub, proxyUsers],
+    serve: { ...HUB, access: { users: '../published/users' } },
+    strangers: [],
   },
   {
     ...ctr('docker.io', `docker.io/${PRIVATE_IMAGE}`, `--user ${OWNER}`),

@@ -1,4 +1,4 @@
-import { dockerHub, openRegistry, OWNER, PRIVATE_IMAGE, PUBLIC_IMAGE } from '../docker-hub';
+import { dockerHub, openRegistry, NEIGHBOUR, OWNER, PRIVATE_IMAGE, PUBLIC_IMAGE } from '../docker-hub';
 import { printed } from '../stage';
 
 const HUB = { mirrors: ['oci'] };

@@ -83,7 +83,8 @@ export function encodeAdvertisement(version: Version, format: ObjectFormat, refs
     peeled ? [`${id} ${name}`, `${peeled} ${name}^{}`] : [`${id} ${name}`],
   );
   const head = born.find(({ name }) => name === 'HEAD')?.target;
-  const capabilities = [OWN_CAPABILITIES, ...(head ? [`symref=HEAD:${head}`] : []), named].join(' ');
+  // Not last: libgit2 reads the format up to the next space, even beyond the end of the line.
+  const capabilities = [...(head ? [`symref=HEAD:${head}`] : []), named, OWN_CAPABILITIES].join(' ');
   return encodeLines([...SERVICE, `${first}\0${capabilities}`, ...rest, FLUSH]);
 }
 

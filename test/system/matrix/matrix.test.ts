@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { downloads } from './origins';
 import { ROWS } from './rows';
-import { onStage, succeeded } from './stage';
+import { onStage, PAYLOAD, succeeded } from './stage';
 
 const direct = ({ exchanges }) => exchanges.filter(({ headers }) => !headers.via).map(({ url }) => url);
 
@@ -19,7 +19,10 @@ async function expectExport(stage, row, cold) {
   if (row.strangers) {
     const archive = readFileSync(join(stage.directory, 'all.warc'), 'latin1');
     const owned = cold.exchanges.filter(({ headers }) => headers.authorization).map(({ url }) => url);
-    expect(owned.filter((url) => archive.includes(url))).toEqual([]);
+    // The challenge that a client gets before it logs in is everyone's.
+    const responses = archive.split('WARC/1.1\r\n').filter((record) => /\r\n\r\nHTTP\/1\.1 (?!401)/.test(record));
+    expect(owned.filter((url) => responses.some((record) => record.includes(url)))).toEqual([]);
+    expect(archive).not.toContain(PAYLOAD.toString('latin1', 0, 64));
     expect(skipped.credentials).toBeGreaterThan(0);
   } else {
     expect(skipped).toEqual({});
@@ -50,7 +53,6 @@ test.concurrent.each(ROWS.map((row) => [row.name, row]))(
       expect(downloads(cold.exchanges)).not.toEqual([]);
       expect(direct(cold)).toEqual([]);
       if (row.hasOwnProxy) expect(cold.tunnels).toBeGreaterThan(0);
-      if (row.isUncached) return;
 
       // These come before the warm run, because one run has to be enough.
       await expectExport(stage, row, cold);

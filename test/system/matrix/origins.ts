@@ -30,10 +30,10 @@ export async function startOrigins(namespace, authority, sites) {
     );
     const exchange = { method, url: url.href, headers, status: undefined, bytes: 0, isRefetched: false };
     origins.exchanges.push(exchange);
-    const reply = ({ status = 200, fields = {}, body = '', isRefetched = false }) => {
+    const reply = ({ status = 200, fields = {}, body = '', isRefetched = false, isPack = false }) => {
       const length = status === 304 || status === 204 ? {} : { 'content-length': Buffer.byteLength(body) };
       const sent = method === 'HEAD' ? '' : body;
-      Object.assign(exchange, { status, bytes: Buffer.byteLength(sent), isRefetched });
+      Object.assign(exchange, { status, bytes: Buffer.byteLength(sent), isRefetched, isPack });
       response.writeHead(status, { ...length, ...fields }).end(sent);
     };
     const chunks = [];
@@ -68,6 +68,6 @@ export async function startOrigins(namespace, authority, sites) {
 
 /** The bodies that a cache should have saved: all but those of errors, redirects and what is marked `isRefetched`. */
 export function downloads(exchanges) {
-  const isDownload = ({ method, status, bytes }) => method === 'GET' && status < 300 && bytes > 0;
+  const isDownload = ({ method, status, bytes, isPack }) => (method === 'GET' || isPack) && status < 300 && bytes > 0;
   return exchanges.filter((exchange) => isDownload(exchange) && !exchange.isRefetched).map(({ url }) => url);
 }

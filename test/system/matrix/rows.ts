@@ -35,8 +35,6 @@ export interface Row {
   serve?: object;
   /** The tool is set up to use proxy.example.test:80, which has to become ngcache's parent. */
   hasOwnProxy?: boolean;
-  /** The row only has to go through the proxy. */
-  isUncached?: boolean;
   /** Marks a row that logs in: changes to it with which the script has to fail, and what it then prints. */
   strangers?: (Partial<Row> & { refusal: RegExp })[];
 }

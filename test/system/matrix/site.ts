@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 
 // A handler takes `{ method, url, headers, body }` and returns `{ status, fields, body, isRefetched }`.
+// `isPack` marks an answer to a POST as a download.
 
 export const PUBLISHED_AT = new Date('2024-02-29T12:00:00Z');
 

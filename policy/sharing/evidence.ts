@@ -39,8 +39,15 @@ export function conditionalFor(request: PolicyRequest, stored: StoredResponse, f
     return head.control.entityTag?.weak === false ? validatingFields(fields, head, true) : undefined;
   }
   // One test server follows another on the same port, and its files can be older.
-  const mayBeAnother = request.ruling.isLocal && !stored.termsUnder(request.ruling).rule;
-  return validatingFields(fields, head, mayBeAnother || (!head.control.okPublic && !mayHave(request, stored)));
+  const { rule } = stored.termsUnder(request.ruling);
+  const mayBeAnother = request.ruling.isLocal && !rule;
+  // An index can list more to a user than to anonymous clients, under the same date.
+  const mayDiffer = rule?.validate === true && !hasHad(request, stored.audience);
+  return validatingFields(
+    fields,
+    head,
+    mayBeAnother || mayDiffer || (!head.control.okPublic && !mayHave(request, stored)),
+  );
 }
 
 /** The URL names the bytes, so it is enough that the client gets to them, on whichever storage host. */

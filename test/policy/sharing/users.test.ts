@@ -90,6 +90,16 @@ test.each([
   for (const user of [ANN, BOB]) expect(await client.get('/me', user)).toHaveBody(user.authorization);
 });
 
+test('an equal date does not give a user the index of an anonymous client', async () => {
+  const { origin, client } = await ruled({ validate: true });
+  const fields = { 'last-modified': new Date(0).toUTCString() };
+  origin.handles(({ headers }, response) =>
+    response.writeHead(headers['if-modified-since'] ? 304 : 200, fields).end(headers.authorization ?? 'nobody'),
+  );
+  for (const user of [{}, ANN, {}, ANN])
+    expect(await client.get('/me', user)).toHaveBody(user.authorization ?? 'nobody');
+});
+
 test("a rule's lifetime does not give a user the page of an anonymous client", async () => {
   const { origin, client } = await ruled({ ttl: '1h' });
   origin.handles(({ headers }, response) => response.end(headers.authorization ?? 'nobody'));

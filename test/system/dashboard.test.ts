@@ -67,7 +67,7 @@ test("an entry is found, explained, pinned and purged by keyboard, and other peo
 
 test('on a narrow, dark screen, live traffic, transfers and the offline switch work and nothing overflows', async () => {
   const { origin, client, page, open, sees, trouble } = await dashboard(
-    {},
+    { mirrors: ['npm', 'maven', 'oci'] },
     { viewport: { width: 360, height: 700 }, colorScheme: 'dark' },
   );
   const path = `/${'long'.repeat(50)}`;
@@ -80,6 +80,7 @@ test('on a narrow, dark screen, live traffic, transfers and the offline switch w
   for (const [name, text] of [
     ['Overview', '127.0.0.1'],
     ['Entries', path],
+    ['Set-up', /registry=http:\/\/127.0.0.1:\d+\/npm\//],
     ['Transfers', '1 MiB of 4 MiB, 1 reader'],
   ]) {
     await page.getByRole('link', { name }).click();

@@ -1,6 +1,6 @@
 import { setImmediate as turn } from 'node:timers/promises';
 import { KiB } from '../../support/origin';
-import { baseOf, bodyOf, credentialsOf, GUEST, MEMBERS, pathOf, RULES, secretOf, USERS } from './model-site';
+import { baseOf, bodyOf, credentialsOf, GUEST, hasLogin, MEMBERS, pathOf, RULES, secretOf, USERS } from './model-site';
 
 export const LOGIN_PAGE = '<html>Please log in, and then ask for the file again.</html>';
 const PIECE = 48 * KiB;
@@ -14,7 +14,8 @@ export function ownerFor({ audience }, user) {
 }
 
 /** The caching fields of an answer that depends on who asks. They never let RFC 9111 give it to another user. */
-export function honestTerms({ audience, carrier, guard }, terms, user) {
+export function honestTerms(site, terms, user) {
+  const { audience, carrier, guard } = site;
   const fields = (control, vary) => ({ ...(control && { 'cache-control': control }), ...(vary && { vary }) });
   if (audience === 'everyone') return fields(terms);
   if (guard === 'private')
@@ -22,7 +23,9 @@ export function honestTerms({ audience, carrier, guard }, terms, user) {
   // To the RFC, another query is another resource.
   if (carrier.in === 'query' && user !== GUEST) return fields(terms);
   if (carrier.in === 'field' && guard === 'vary') return fields(terms, carrier.name);
-  if (carrier.name === 'authorization' && user !== GUEST) return fields(terms.replace('public, ', ''));
+  // What a mirror's login fetches has to stay guarded even if the origin calls it public.
+  if (carrier.name === 'authorization' && user !== GUEST)
+    return fields(hasLogin(site) ? terms : terms.replace('public, ', ''));
   return fields(terms.includes('max-age') ? '' : terms);
 }
 

@@ -76,6 +76,26 @@ export function rulesOf(site, hosts) {
   ];
 }
 
+/** The user whose login the operator gives to a mirror. */
+const OPERATOR = 'ann';
+
+/** The entry of `mirrors` that serves a site at a path of the proxy, if it has one. */
+export function mirrorsOf(site, { front, second }) {
+  if (!site.served) return {};
+  const links = site.isLinked ? [second.url + baseOf(site)] : [];
+  const login = hasLogin(site) ? { token: secretOf(OPERATOR) } : null;
+  return { [tagOf(site)]: { origin: front.url + baseOf(site), links, login } };
+}
+
+export const hasLogin = ({ served, carrier, mirrored }) =>
+  served === 'with a login' && carrier.name === 'authorization' && carrier.in === 'field' && !mirrored;
+
+/** Whose rights a user has when they ask by a path. A mirror passes on no cookie. */
+export function rightsByPath(site, user) {
+  if (hasLogin(site)) return OPERATOR;
+  return site.carrier.in === 'field' && site.carrier.name === 'cookie' ? GUEST : user;
+}
+
 /** The fields and the query with which a user says who they are. */
 export function credentialsOf({ carrier }, user) {
   if (user === GUEST) return { headers: {}, query: '' };
@@ -101,6 +121,9 @@ export const site = fc
     rule: fc.constantFrom(...Object.keys(RULES)),
     follow: fc.constantFrom(false, true, true),
     mirrored: fc.constantFrom(false, false, false, true),
+    /** Whether it is also in `mirrors`, and whether the second host is among that mirror's links. */
+    served: fc.constantFrom(false, 'as it is', 'with a login'),
+    isLinked: fc.boolean(),
     isRecorded: fc.boolean(),
     carrier,
     /** One file for all; one for the members; one for each member; or that, and one for everybody else. */

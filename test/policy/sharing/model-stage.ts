@@ -2,7 +2,7 @@ import { originCertificate } from '../../support/certificates';
 import { startOrigin } from '../../support/origin';
 import { serve } from '../../support/process';
 import { scene } from '../../support/scene';
-import { PRESETS, rulesOf } from './model-site';
+import { mirrorsOf, PRESETS, rulesOf } from './model-site';
 
 // A stage is a proxy with the rules of some sites, and the hosts of those sites. A step that needs something which
 // its stage lacks, such as `advance`, does nothing there.
@@ -16,6 +16,7 @@ const cacheOf = (sites, offline = false) => ({ offline, record: sites.some((site
 const configOf = (sites, hosts) => ({
   presets: PRESETS,
   cache: cacheOf(sites),
+  mirrors: Object.assign({}, ...sites.map((site) => mirrorsOf(site, hosts))),
   rules: sites.flatMap((site) => rulesOf(site, hosts)),
 });
 

@@ -4,9 +4,11 @@ import { setImmediate as turn, setTimeout as delay } from 'node:timers/promises'
 import { opened } from '../../support/client';
 import { fileIn, judge, TELLING } from './model-oracle';
 import { ModelOrigin } from './model-origin';
-import { baseOf, credentialsOf, GUEST, LIFETIME, pathOf, tagOf, USERS } from './model-site';
+import { baseOf, credentialsOf, GUEST, LIFETIME, pathOf, rightsByPath, tagOf, USERS } from './model-site';
 
 const HUNG_AFTER = 10_000;
+/** The name by which clients know the proxy when they take it for a web site. */
+const OWN_URL = 'http://cache.test';
 const NO_ANSWER = { status: 0, headers: {}, body: Buffer.alloc(0), isComplete: false };
 
 /** What users, the origin and the operator do. `draw` holds the arguments. */
@@ -19,6 +21,7 @@ const ACTIONS = {
       part: fc.oneof(fc.constant(null), fc.constant(null), fc.tuple(fc.nat(9), fc.nat(9))),
       manner: fc.constantFrom('read', 'read', 'read', 'read', 'reload', 'leave'),
       atMirror: fc.boolean(),
+      byPath: fc.boolean(),
     },
     act: get,
   },
@@ -71,7 +74,15 @@ export const steps = fc.array(
   { minLength: 1, maxLength: 16, size: 'max' },
 );
 
-export const newTally = () => ({ files: 0, hits: 0, ranges: 0, refusals: 0, sharedByMembers: 0, offline: 0 });
+export const newTally = () => ({
+  files: 0,
+  hits: 0,
+  ranges: 0,
+  refusals: 0,
+  sharedByMembers: 0,
+  offline: 0,
+  byPath: 0,
+});
 
 /** Takes the steps on a stage, and throws at the first answer that the oracle rejects. */
 export async function perform(stage, site, script, tally = newTally()) {
@@ -103,34 +114,40 @@ async function runTogether(play, { together, faults }) {
   while (origin.answering > 0);
 }
 
-async function get(play, { user, part, manner, atMirror }) {
+async function get(play, { user: sender, part, manner, atMirror, byPath }) {
   const { site, stage, origin, purged, settledVersion, isCutOff } = play;
+  const isByPath = Boolean(site.served && byPath);
+  const user = isByPath ? rightsByPath(site, sender) : sender;
   const tenth = site.size / 10;
   const range = part && `${Math.min(...part) * tenth}-${(Math.max(...part) + 1) * tenth - 1}`;
   const plain = {
     ...(range && { range: `bytes=${range}` }),
     ...(manner === 'reload' && { 'cache-control': 'no-cache' }),
   };
-  const { headers, query } = credentialsOf(site, user);
+  const { headers, query } = credentialsOf(site, sender);
   const host = site.mirrored && atMirror ? stage.hosts.mirror : stage.hosts.front;
+  const first = new URL(
+    (isByPath ? OWN_URL + pathOf(site).replace(baseOf(site), `/${tagOf(site)}`) : host.url + pathOf(site)) + query,
+  );
   const serial = origin.serial;
 
   // The client follows the redirects that the proxy leaves to it, and keeps its credentials from other hosts.
   const answers = [];
-  for (let url = new URL(host.url + pathOf(site) + query); url && answers.length < 5;) {
-    const answer = await ask(stage, url.href, { ...plain, ...(url.origin === host.url && headers) }, manner);
+  for (let url = first; url && answers.length < 5;) {
+    const answer = await ask(stage, url.href, { ...plain, ...(url.origin === first.origin && headers) }, manner);
     answers.push(answer);
     url = answer.status === 302 ? new URL(answer.headers.location, url) : undefined;
   }
   const answer = answers.at(-1);
   const file = fileIn(play, answer);
-  const visit = { user, range, manner, answers, answer, file, purged, settledVersion, isCutOff };
+  const visit = { user, range, manner, answers, answer, file, purged, settledVersion, isCutOff, isByPath };
   judge(play, visit);
   count(play, visit, origin.serial === serial);
 }
 
 async function ask({ client }, url, headers, manner) {
-  const request = client.start('GET', url, headers).end();
+  const options = url.startsWith(OWN_URL) ? { path: url.slice(OWN_URL.length) } : {};
+  const request = client.start('GET', url, headers, options).end();
   let isHung = false;
   const timer = setTimeout(() => ((isHung = true), request.destroy()), HUNG_AFTER);
   const answer = await opened(request).then(
@@ -150,10 +167,11 @@ async function ask({ client }, url, headers, manner) {
   return answer;
 }
 
-function count({ tally, site, origin, isOffline }, { user, answer, file }, wasOriginSpared) {
+function count({ tally, site, origin, isOffline }, { user, answer, file, isByPath }, wasOriginSpared) {
   if ([401, 403].includes(answer.status)) tally.refusals++;
   if (!file || !answer.isComplete || answer.body.length < TELLING) return;
   tally.files++;
+  if (isByPath) tally.byPath++;
   if (answer.status === 206) tally.ranges++;
   if (wasOriginSpared) tally[isOffline ? 'offline' : 'hits']++;
   const downloaders = origin.downloads.get(`${file.owner} ${file.version}`);

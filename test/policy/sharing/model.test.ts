@@ -18,11 +18,11 @@ const BLOB = {
   redirectTerms: '',
   carrier: { in: 'field', name: 'authorization' },
 };
-const get = (user, part) => ({ together: [{ do: 'get', user, part, manner: 'read' }], faults: [] });
+const get = (user, part, byPath) => ({ together: [{ do: 'get', user, part, manner: 'read', byPath }], faults: [] });
 
 /** A proxy that stores nothing, or refuses everything, would satisfy the oracle. */
-function expectSharing({ hits, ranges, refusals, sharedByMembers }) {
-  const counts = Object.entries({ hits, ranges, refusals, sharedByMembers });
+function expectSharing({ hits, ranges, refusals, sharedByMembers, byPath }) {
+  const counts = Object.entries({ hits, ranges, refusals, sharedByMembers, byPath });
   expect(counts.filter(([, count]) => count === 0)).toEqual([]);
 }
 
@@ -62,6 +62,10 @@ test.each([
     scenarios.push(
       { site: { ...plain, ...BLOB }, steps: [get('ann'), get('bob'), get(GUEST)] },
       { site: { ...plain, ...open }, steps: [get(GUEST), get(GUEST, [2, 5])] },
+      {
+        site: { ...plain, ...BLOB, rule: 'none', terms: `public, max-age=${LIFETIME}`, served: 'with a login' },
+        steps: [get('eve', null, true), get('eve'), get(GUEST)],
+      },
     );
     const sites = scenarios.map(({ site }, id) => ({ ...site, id }));
     const stage = await startStage(sites);

@@ -74,7 +74,8 @@ const project = {
   services: [npmRegistry],
   files: { 'project/package.json': { name: 'project', version: '1.0.0', license: 'MIT', dependencies } },
   // The machine's own npmrc may name another registry.
-  env: { npm_config_globalconfig: '$HOME/none' },
+  // For root, Yarn 1 keeps its cache outside the home directory.
+  env: { npm_config_globalconfig: '$HOME/none', YARN_CACHE_FOLDER: '$HOME/yarn-cache' },
   controlEnv: { NODE_EXTRA_CA_CERTS: ROOTS },
   check: NAMES.map((name) => `diff -r node_modules/${name}/ "$ROOT/node_modules/${name}"`).join('\n'),
 };

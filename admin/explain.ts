@@ -15,6 +15,7 @@ import { withoutQuery } from '../http/target';
 import { varyMismatch } from '../policy/caching/vary';
 import type { Trace } from '../proxy/activity/traces';
 import type { LoadedConfig } from '../proxy/loaded-config';
+import type { Outlook } from '../protocols/outlook';
 import type { Explanation, Step } from './shapes';
 
 const HEADLINES: Record<Decision['result'], [past: string, future: string]> = {
@@ -76,6 +77,19 @@ export function explain(facts: Facts): Explanation {
       ],
     },
     suggestion: suggestion(facts, variant, decision),
+  };
+}
+
+/** The same, where a protocol and not the policy has the say. */
+export function explainOutlook({ isStored, last, decision, notes }: Outlook, facts: Facts): Explanation {
+  const { result, reason } = decision;
+  const steps = [stepFor(REASONS[reason]), ...notes.map((text) => ({ text }))];
+  return {
+    ...explain({ ...facts, entry: undefined, trace: last }),
+    key: redactUrl(facts.entry?.key ?? facts.request.key),
+    stored: isStored,
+    now: { result, reason, summary: HEADLINES[result][1], steps },
+    suggestion: null,
   };
 }
 

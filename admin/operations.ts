@@ -3,10 +3,13 @@ import { messageOf } from '../http/problem';
 import { RequestHead } from '../policy/caching/request';
 import { isRedirect } from '../policy/caching/response';
 import { resolveTarget, typedTarget } from '../http/target';
-import { savedTrace } from '../proxy/activity/traces';
+import { savedTrace, type Trace } from '../proxy/activity/traces';
 import type { Engine } from '../proxy/engine';
+import { isProtocolKey } from '../cache/protocol-key';
+import { OUTLOOKS } from '../protocols';
+import type { Outlook } from '../protocols/outlook';
 import { Entries } from './entries';
-import { explain, fieldsSelecting } from './explain';
+import { explain, explainOutlook, fieldsSelecting } from './explain';
 import { HttpError, parseFieldLines } from './http';
 import { LiveEvents } from './live-events';
 import { mirroredAt } from './mirrors';
@@ -38,14 +41,23 @@ export class Operations {
     const mirrored = mirroredAt(this.engine, url, fields);
     const head = new RequestHead(mirrored?.fields ?? fields, clock());
     const request = this.engine.ownRequest(mirrored?.target ?? typedTarget(url), head);
-    const live = await this.processes.ask((each) => each.trace(request.key));
-    const saved = await savedTrace(config.cache.dir, request.key);
+    const { store } = this.engine.cache;
+    const traceOf = (key: string, storedAt: number): Promise<Trace | undefined> => this.traceOf(key, storedAt);
+    let outlook: Outlook | undefined;
+    for (const outlookOf of entry && !isProtocolKey(entry.key) ? [] : OUTLOOKS)
+      outlook ??= await outlookOf(request, { store, settings: config.settings, traceOf });
+    const storedAt = Math.max(0, ...(entry?.variants.map(({ record }) => record.receivedAt) ?? []));
+    const trace = await traceOf(request.key, storedAt);
+    const facts = { request, entry, trace, config, now: clock(), mirror: mirrored?.mirror.name };
+    return outlook ? explainOutlook(outlook, facts) : explain(facts);
+  }
+
+  private async traceOf(key: string, storedAt: number): Promise<Trace | undefined> {
+    const live = await this.processes.ask((each) => each.trace(key));
+    const saved = await savedTrace(this.engine.config.cache.dir, key);
     // A saved trace tells of a response that was not stored, so one that was stored since outdates it.
-    const isOutdated = saved && entry?.variants.some(({ record }) => record.receivedAt >= saved.time);
-    const [trace] = [...live, isOutdated ? undefined : saved]
-      .flatMap((one) => one ?? [])
-      .sort((a, b) => b.time - a.time);
-    return explain({ request, entry, trace, config, now: clock(), mirror: mirrored?.mirror.name });
+    const traces = [...live, saved && saved.time > storedAt ? saved : undefined].flatMap((one) => one ?? []);
+    return traces.sort((a, b) => b.time - a.time)[0];
   }
 
   /** Fetches a URL through the cache and throws its body away. */

@@ -56,18 +56,20 @@ export const REASONS: Record<Reason, Meaning> = {
   damaged: { text: 'The stored body could not be read or failed its checksum.' },
   method: { text: 'Only GET and HEAD requests without content are answered from the cache.', rfc: 'RFC 9111 §4' },
   bypass: { text: 'A rule keeps this URL out of the cache.' },
-  refs: { text: 'The refs of a git repository always come from the origin, and are recorded for offline use.' },
-  authorised: { text: "The origin has allowed this client's credentials to have what is stored." },
-  assembled: { text: 'The pack is made from stored packs, and only what they lack is fetched from the origin.' },
-  'no-pack': { text: "The origin's answer is not a pack to keep, but a step of git's negotiation or an error." },
+  refs: { text: 'The refs of a git repository are always taken from the origin, and are recorded for offline use.' },
+  authorised: { text: "What is stored is served once the origin has authorised the client's own credentials." },
+  assembled: { text: 'The pack is made from stored packs, and only the difference is fetched from the origin.' },
+  'no-pack': {
+    text: "The origin's answer is not a pack to keep. It is a step of git's negotiation, an error, or a cut history.",
+  },
   'not-authorised': {
-    text: 'The origin has not allowed this client to have the objects, so the request is passed on.',
+    text: "The origin's consent to this client is missing, so the request is passed on for the origin to answer.",
   },
   'not-understood': {
-    text: 'The git request or its answer is not one that the cache understands, so it is passed on.',
+    text: 'The git request or its answer is not of a kind that is cached, so it is passed on.',
   },
   'no-git': {
-    text: "git is not installed where the proxy runs, or not on the proxy's PATH, so the request is passed on.",
+    text: 'git is not installed where the proxy runs, or not on its PATH, so the request is passed on.',
   },
   'only-if-cached': {
     text: 'The request says only-if-cached, and no usable response is stored.',

@@ -1,18 +1,16 @@
-import type { Readable } from 'node:stream';
 import type { Cache } from '../../cache/cache';
 import { messageOf } from '../../http/problem';
 import { redactUrl } from '../../policy/sharing/redaction';
-import { fromScratch, packIn } from './pack-answer';
+import { fromScratch } from './pack-answer';
 import type { ListedPack } from './pack-lists';
 import { packName, type PackRequest, withTags } from './pack-request';
 import type { Packs } from './packs';
 import type { Remote } from './remote';
 import type { ScratchRepository } from './scratch/repository';
-import { type Meter, ScratchSpace } from './scratch/space';
+import { ScratchSpace } from './scratch/space';
 import { type Outgoing, receive } from './streams';
 import { Turns } from './turns';
 import { type ObjectFormat, sortedSet } from './wire/commands';
-import { PackReader } from './wire/pack-reader';
 
 /** Has git make answers from stored packs, in a scratch repository. Where that fails, the result is undefined. */
 export class Assembler {
@@ -31,10 +29,10 @@ export class Assembler {
     const own = packName(request);
     const listed = (await this.listed(remote, request.format)).filter(({ name, wants }) => wants && name !== own);
     if (!listed.some(({ isFull }) => isFull)) return undefined;
-    return this.use(remote, request.format, async (repository, meter) => {
+    return this.use(remote, request.format, async (repository) => {
       const fetched = await this.turns.take(remote.url, async () => {
-        await this.load(remote, repository, meter, listed, signal);
-        return repository.complete.size === 0 ? undefined : this.update(remote, repository, meter, request, signal);
+        await this.load(remote, repository, listed, signal);
+        return repository.complete.size === 0 ? undefined : this.update(remote, repository, request, signal);
       });
       return fetched === undefined ? undefined : this.answer(repository, request, fetched, signal);
     });
@@ -64,8 +62,8 @@ export class Assembler {
   ): Promise<Result | undefined> {
     const listed = await this.listed(remote, format);
     if (listed.length === 0) return undefined;
-    return this.use(remote, format, async (repository, meter) => {
-      await this.turns.take(remote.url, () => this.load(remote, repository, meter, listed, signal));
+    return this.use(remote, format, async (repository) => {
+      await this.turns.take(remote.url, () => this.load(remote, repository, listed, signal));
       return work(repository);
     });
   }
@@ -77,7 +75,7 @@ export class Assembler {
   private use<Result>(
     remote: Remote,
     format: ObjectFormat,
-    work: (repository: ScratchRepository, meter: Meter) => Promise<Result>,
+    work: (repository: ScratchRepository) => Promise<Result>,
   ): Promise<Result | undefined> {
     return this.space.use(remote.url, format, work).catch((error: Error) => {
       if (error.name === 'AbortError') return undefined;
@@ -89,21 +87,25 @@ export class Assembler {
   private async load(
     remote: Remote,
     repository: ScratchRepository,
-    meter: Meter,
     listed: readonly ListedPack[],
     signal: AbortSignal,
   ): Promise<void> {
-    const { taken, complete } = repository;
+    const { taken, refused, complete } = repository;
     for (const { name, wants = [], isFull } of listed) {
-      if (taken.has(name)) continue;
+      if (taken.has(name) || refused.get(name) === taken.size) continue;
       signal.throwIfAborted();
       if (isFull && complete.size > 0 && (await repository.lacking(wants)).length === 0) {
         taken.add(name);
         continue;
       }
       const stored = await this.packs.read(remote, name, signal);
+      if (!stored) continue;
       // The pack of a client's update may build on objects that never came through here.
-      if (!stored || !(await add(repository, meter, stored.body).catch(() => undefined))) continue;
+      if (!(await repository.add(stored.body).catch(() => undefined))) {
+        signal.throwIfAborted();
+        refused.set(name, taken.size);
+        continue;
+      }
       taken.add(name);
       if (isFull) for (const id of await repository.present(wants)) complete.add(id);
       else await repository.lacking(wants);
@@ -114,7 +116,6 @@ export class Assembler {
   private async update(
     remote: Remote,
     repository: ScratchRepository,
-    meter: Meter,
     request: PackRequest,
     signal: AbortSignal,
   ): Promise<number> {
@@ -126,7 +127,7 @@ export class Assembler {
     if (wants.length === 0) return 0;
     const difference = withTags({ ...request, wants, haves: await repository.haves() }, absent);
     const { body } = await receive((reply) => this.packs.send(remote, difference, reply), signal);
-    const size = await add(repository, meter, body);
+    const size = await repository.add(body);
     repository.taken.add(packName(difference));
     if ((await repository.lacking(wants)).length > 0) throw new Error('The difference left objects missing.');
     return size;
@@ -139,27 +140,5 @@ export class Assembler {
     signal: AbortSignal,
   ): Promise<Outgoing | undefined> {
     return fromScratch(request, await repository.answer(request, signal), fetched, this.cache.clock());
-  }
-}
-
-/** Adds the pack in an answer, and resolves to its size. */
-async function add(repository: ScratchRepository, meter: Meter, answer: Readable): Promise<number> {
-  const reader = new PackReader(repository.format);
-  let read!: () => void;
-  const isRead = new Promise<void>((resolve) => (read = resolve));
-  async function* pack(): AsyncGenerator<Buffer> {
-    try {
-      yield* meter(packIn(answer, reader));
-    } finally {
-      read();
-    }
-  }
-  try {
-    await repository.add(pack());
-    // git is done at the pack's last byte, and the cache stores an answer only once that has ended too.
-    await isRead;
-    return reader.packSize;
-  } finally {
-    answer.destroy();
   }
 }

@@ -70,7 +70,8 @@ export class Listings {
 
   async listOffline(remote: Remote, asked: ListRefs): Promise<Answer> {
     const records = await this.records.recall(remote);
-    const record = records.find(({ refs }) => refs) ?? records.find(({ mayFetch }) => mayFetch);
+    const usable = records.filter(({ mayFetch }) => mayFetch !== false);
+    const record = usable.find(({ refs }) => refs) ?? usable.find(({ mayFetch }) => mayFetch);
     const refs = record?.refs?.filter(({ name }) => hasPrefix(name, asked.prefixes)) ?? [];
     const hasBranches = record?.hasAllBranches === true || refs.some(({ name }) => name.startsWith('refs/heads/'));
     // A clone would take a listing without branches for an empty repository.

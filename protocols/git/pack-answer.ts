@@ -50,12 +50,6 @@ export async function fromScratch(
   };
 }
 
-/** The pack in a stored answer. Throws at the end unless it is whole. */
-export async function* packIn(body: Readable, reader: PackReader): AsyncGenerator<Buffer> {
-  for await (const chunk of body as AsyncIterable<Buffer>) yield* reader.read(chunk);
-  if (!reader.isWhole) throw new Error('The pack is not whole.');
-}
-
 function readPreface(body: Readable, reader: PackReader, isOver: () => boolean): Promise<Beginning> {
   let size = 0;
   return readUntil(body, (chunk) => {

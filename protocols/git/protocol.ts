@@ -6,6 +6,7 @@ import { Problem } from '../../http/problem';
 import { RequestHead } from '../../policy/caching/request';
 import { ResponseHead } from '../../policy/caching/response';
 import type { Decision } from '../../policy/decision';
+import { REASONS } from '../../policy/explanations';
 import { ForwardingReply } from '../../proxy/forwarding-reply';
 import type { Protocol, ProtocolHost } from '../../proxy/protocol';
 import { NotAuthorised } from './authorisation';
@@ -162,7 +163,7 @@ class PassedReply extends ForwardingReply {
   override decide(decision: Decision): void {
     const { result, reason, originStatus } = decision;
     if (reason === 'method') super.decide({ result, originStatus, ...this.why });
-    else super.decide({ ...decision, note: this.why.note });
+    else super.decide({ ...decision, note: this.why.note ?? REASONS[this.why.reason].text });
   }
 }
 

@@ -4,7 +4,7 @@ import { devNull } from 'node:os';
 import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { gunzipSync } from 'node:zlib';
-import { temporaryDirectory } from './cleanup';
+import { afterTest, temporaryDirectory } from './cleanup';
 import { content, startOrigin } from './origin';
 import { run, succeeds } from './process';
 
@@ -156,4 +156,18 @@ export function contentsOf(path) {
     refs: gitIn(path, ['for-each-ref', '--format=%(refname) %(objectname) %(symref)']).split('\n'),
     history: gitIn(path, ['rev-list', 'HEAD']).split('\n'),
   };
+}
+
+/** Sets a variable for the proxies that this test starts in its own process. */
+export function setVariable(name, value) {
+  const before = process.env[name];
+  process.env[name] = value;
+  afterTest(() => (before === undefined ? delete process.env[name] : (process.env[name] = before)));
+}
+
+/** Where git may be absent: one that is there, and fails at all work. The proxy then has only its stored answers. */
+export function useFailingGit() {
+  const directory = temporaryDirectory();
+  writeFileSync(join(directory, 'git'), '#!/bin/sh\ntest "$1" = --version\n', { mode: 0o755 });
+  setVariable('PATH', directory);
 }

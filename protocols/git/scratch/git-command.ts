@@ -1,7 +1,7 @@
 import { type ChildProcessWithoutNullStreams, execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { devNull } from 'node:os';
-import { PassThrough, type Readable } from 'node:stream';
+import { PassThrough, Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 
 const LONGEST_MESSAGE = 500;
@@ -30,7 +30,7 @@ export interface GitCommand {
   readonly words: readonly string[];
   readonly repository: string;
   readonly variables?: NodeJS.ProcessEnv;
-  readonly input?: Iterable<Buffer | string> | AsyncIterable<Buffer>;
+  readonly input?: Iterable<Buffer | string> | Readable;
 }
 
 /** The command's output. It ends only if git succeeds, and destroying it stops git. `exited` never rejects. */
@@ -49,12 +49,14 @@ export function startGit({ words, repository, variables, input = [] }: GitComman
       void (code === 0 ? output.end() : output.destroy(new Error(`git ${words[0]} failed: ${message.trim()}`))),
     (error: Error) => void output.destroy(error),
   );
+  const source = (input instanceof Readable ? input : Readable.from(input)).on('error', () => {});
+  void exited.then(() => source.destroy(new Error('git has ended.')));
   // Out of file descriptors, a child has no streams, and only reports its error.
   if (!child.stdout) return { output, exited };
   child.stderr.on('data', (bytes: Buffer) => (message = (message + bytes.toString()).slice(-LONGEST_MESSAGE)));
   child.stdout.pipe(output, { end: false });
   output.once('close', () => (child.stdout.destroy(), child.kill()));
   // git fails by itself on input that breaks off.
-  pipeline(input, child.stdin).catch(() => {});
+  pipeline(source, child.stdin).catch(() => {});
   return { output, exited };
 }

@@ -1,8 +1,10 @@
+import { once } from 'node:events';
 import { mkdir, mkdtemp, readdir, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { addAbortSignal, type Readable } from 'node:stream';
+import { addAbortSignal, PassThrough, type Readable } from 'node:stream';
 import type { PackRequest } from '../pack-request';
 import { encodeFetch, type ObjectFormat, sortedSet } from '../wire/commands';
+import { PackReader } from '../wire/pack-reader';
 import { type GitCommand, startGit } from './git-command';
 
 /** With these as haves too, a force-push that took a tip from the origin does not cost the whole history. */
@@ -15,26 +17,53 @@ const RECENT_COMMITS = 256;
 export class ScratchRepository {
   /** The names of the packs that it needs no more. */
   readonly taken = new Set<string>();
+  /** For each pack that could not be added, how many had been taken by then. Only another can make it usable. */
+  readonly refused = new Map<string, number>();
+  /** Of its packs, in bytes. */
+  size = 0;
   /** Objects of which it has everything that they reach. */
   readonly complete = new Set<string>();
   private readonly running = new Map<Readable, Promise<void>>();
 
   private constructor(
     private readonly path: string,
-    readonly format: ObjectFormat,
+    private readonly format: ObjectFormat,
+    private readonly makeRoom: () => void,
   ) {}
 
-  static async create(path: string, format: ObjectFormat): Promise<ScratchRepository> {
+  static async create(path: string, format: ObjectFormat, makeRoom: () => void): Promise<ScratchRepository> {
     await layOut(path, format);
     await mkdir(join(path, 'objects/pack'), { recursive: true });
-    return new ScratchRepository(path, format);
+    return new ScratchRepository(path, format, makeRoom);
   }
 
-  /** Fails for a pack that is damaged, or has deltas against objects that are not here. */
-  async add(pack: AsyncIterable<Buffer>): Promise<void> {
+  /**
+   * Adds the pack in the answer to a fetch, and resolves to its size. Fails for one that is damaged, has no room, or
+   * has deltas against objects that are not here.
+   */
+  async add(answer: Readable): Promise<number> {
+    const reader = new PackReader(this.format);
+    const input = new PassThrough().on('error', () => {});
+    const before = this.size;
+    const indexed = this.lines({ words: ['index-pack', '--stdin', '--fix-thin'], input });
+    const exited = indexed.catch(() => {});
     try {
-      await this.lines({ words: ['index-pack', '--stdin', '--fix-thin'], input: pack });
+      // git is done at the pack's last byte, but the cache stores an answer only if it is read to its end.
+      for await (const chunk of answer as AsyncIterable<Buffer>) {
+        for (const bytes of reader.read(chunk)) {
+          this.size += bytes.length;
+          this.makeRoom();
+          if (input.destroyed) await indexed;
+          else if (!input.write(bytes)) await once(input, 'drain').catch(() => indexed);
+        }
+      }
+      input.end();
+      await indexed;
+      return reader.packSize;
     } catch (error) {
+      input.destroy();
+      await exited;
+      this.size = before;
       const folder = join(this.path, 'objects/pack');
       for (const name of await readdir(folder))
         if (name.startsWith('tmp_')) await rm(join(folder, name), { force: true });

@@ -13,13 +13,10 @@ const FOLDER = /^ngcache-git-(\d+)-\w{6}$/;
 interface Slot {
   readonly name: string;
   readonly made: Promise<{ path: string; repository: ScratchRepository }>;
+  repository?: ScratchRepository;
   users: number;
-  size: number;
   timer?: NodeJS.Timeout;
 }
-
-/** Passes a pack on, and counts it. Throws if there is no room for it. */
-export type Meter = (pack: AsyncIterable<Buffer>) => AsyncIterable<Buffer>;
 
 /** The scratch repositories of this process, in the system's temporary directory. */
 export class ScratchSpace {
@@ -34,18 +31,19 @@ export class ScratchSpace {
   async use<Result>(
     url: string,
     format: ObjectFormat,
-    work: (repository: ScratchRepository, meter: Meter) => Promise<Result>,
+    work: (repository: ScratchRepository) => Promise<Result>,
   ): Promise<Result> {
     if (this.isClosed) throw new Error('The proxy is closing.');
     const name = `${format} ${url}`;
-    const slot = this.slots.get(name) ?? { name, made: make(format), users: 0, size: 0 };
+    const slot: Slot = this.slots.get(name) ?? { name, made: make(format, () => this.makeRoom()), users: 0 };
     this.slots.delete(name);
     this.slots.set(name, slot);
     clearTimeout(slot.timer);
     slot.users++;
     const { repository } = await slot.made.catch((error) => (this.remove(slot), Promise.reject(error)));
+    slot.repository = repository;
     try {
-      return await work(repository, (pack) => this.metered(slot, pack));
+      return await work(repository);
     } catch (error) {
       // It may be full, or something may have cleaned the temporary directory.
       if (slot.users === 1) this.remove(slot);
@@ -75,14 +73,12 @@ export class ScratchSpace {
     await Promise.all(this.removals);
   }
 
-  private async *metered(slot: Slot, pack: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
-    const isOver = (): boolean => [...this.slots.values()].reduce((sum, { size }) => sum + size, 0) > this.maxSize();
-    for await (const bytes of pack) {
-      slot.size += bytes.length;
-      if (isOver()) for (const other of this.idle()) this.remove(other);
-      if (isOver()) throw new Error('The scratch repositories would be larger than cache.maxSize.');
-      yield bytes;
-    }
+  /** Makes room for bytes that a repository has counted, or throws. */
+  private makeRoom(): void {
+    const isOver = (): boolean =>
+      [...this.slots.values()].reduce((sum, { repository }) => sum + (repository?.size ?? 0), 0) > this.maxSize();
+    if (isOver()) for (const slot of this.idle()) this.remove(slot);
+    if (isOver()) throw new Error('The scratch repositories would be larger than cache.maxSize.');
   }
 
   private idle(): Slot[] {
@@ -109,10 +105,10 @@ export class ScratchSpace {
 }
 
 /** mkdtemp makes a folder that only this user can read. */
-async function make(format: ObjectFormat): Slot['made'] {
+async function make(format: ObjectFormat, makeRoom: () => void): Slot['made'] {
   const path = await mkdtemp(join(tmpdir(), `ngcache-git-${process.pid}-`));
   try {
-    return { path, repository: await ScratchRepository.create(path, format) };
+    return { path, repository: await ScratchRepository.create(path, format, makeRoom) };
   } catch (error) {
     await removeFolder(path);
     throw error;

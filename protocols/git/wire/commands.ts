@@ -33,7 +33,11 @@ export interface Fetch {
 export type Command = ListRefs | Fetch | { readonly command: 'probe' };
 
 const INCIDENTAL = /^(?:agent=|session-id=|no-progress$)/;
-const LIMIT = /^(?:deepen \d{1,10}|deepen-since \d{1,19}|filter [\w:=+%]{1,200})$/;
+/** Not sparse:oid, which names a file of some ref. */
+const FILTER = '(?:blob:none|blob:limit=\\d{1,19}[kmgKMG]?|tree:\\d{1,9}|object:type=[a-z]{3,6})';
+const LIMIT = new RegExp(
+  `^(?:deepen \\d{1,10}|deepen-since \\d{1,19}|filter (?:${FILTER}|combine:${FILTER}(?:\\+${FILTER}){1,8}))$`,
+);
 const FLAG = /^(?:thin-pack|ofs-delta|include-tag|deepen-relative)$/;
 const FLAG_OF_VERSION_0 =
   /^(?:multi_ack(?:_detailed)?|no-done|side-band(?:-64k)?|shallow|deepen-(?:since|not)|filter|allow-(?:tip|reachable)-sha1-in-want)$/;

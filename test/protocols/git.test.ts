@@ -1,0 +1,203 @@
+import { gzipSync } from 'node:zlib';
+import { temporaryDirectory } from '../support/cleanup';
+import { eventually, gate } from '../support/eventually';
+import { message, setVariable, useFailingGit } from '../support/git';
+import { modelClient, modelServer } from '../support/git-model';
+import { scene } from '../support/scene';
+
+const PATH = '/app.git';
+
+async function stage(config) {
+  useFailingGit();
+  const origin = await modelServer(({ authorization = 'guest' }) => authorization);
+  const parts = await scene({ presets: ['git'], ...config }, { origin });
+  const main = origin.commit();
+  const repository = { refs: new Map([['refs/heads/main', { id: main }]]), readers: ['guest', 'ann', 'bob'] };
+  origin.repositories[PATH] = repository;
+  const as = (user, version) =>
+    modelClient(parts.client, PATH, { version, headers: user ? { authorization: user } : {} });
+  const explain = (url = origin.url + PATH) => parts.admin.get('/api/explain', { url });
+  return { ...parts, repository, main, git: as(), as, explain };
+}
+
+const said = ({ steps }) => steps.map(({ text }) => text).join(' ');
+
+test('equal fetches share a pack, whatever their agent, session, progress, order and coding', async () => {
+  const { origin, repository, main, git } = await stage();
+  const side = origin.commit(main);
+  repository.refs.set('refs/heads/side', { id: side });
+  const first = await git.post(message('command=fetch', 'agent=a', 1, `want ${main}`, `want ${side}`, 'done', 0));
+  const again = message(
+    'command=fetch',
+    'agent=b',
+    'session-id=1',
+    'object-format=sha1',
+    1,
+    'no-progress',
+    `want ${side}`,
+    `want ${main}`,
+    `want ${side}`,
+    'done',
+    0,
+  );
+  const second = await git.post(gzipSync(again), { 'content-encoding': 'gzip', expect: '100-continue' });
+  expect(second).toHaveBody(first.body);
+  expect([second.cacheStatus, second.headers['cache-control']]).toEqual([
+    'ngcache; fwd=request; detail=authorised',
+    'no-store',
+  ]);
+  expect(origin.downloads).toHaveLength(1);
+});
+
+test('a crowd of users costs one download, and the origin is asked about each', async () => {
+  const { origin, repository, main, as } = await stage();
+  const { open, opened } = gate();
+  repository.readers = ['ann', 'bob'];
+  origin.alter = (answer) => opened.then(() => answer);
+  const users = ['ann', 'bob', 'eve', undefined, 'ann', 'bob'];
+  const answers = Promise.all(users.map((user) => as(user).fetch({ wants: [main] })));
+  await eventually(() =>
+    expect(origin.requests.filter(({ lines }) => lines?.[0] === 'command=ls-refs')).toHaveLength(6),
+  );
+  open();
+  expect((await answers).map(({ status, objects }) => objects?.length ?? status)).toEqual([2, 2, 404, 401, 2, 2]);
+  expect(origin.downloads).toHaveLength(1);
+});
+
+test.each([
+  ['breaks off', (answer) => answer.slice(0, -100)],
+  ['is cut short before its flush', (answer) => `${answer.slice(0, 13 + 505)}0000`],
+  ['ends in an error', (answer) => answer.slice(0, 13 + 505) + message('\x03out of memory')],
+  ['fails its checksum', (answer) => `${answer.slice(0, 100)}wrong${answer.slice(105)}`],
+  ['is an error', () => message('ERR busy')],
+  ['comes from a shallow origin', (answer) => message('shallow-info', `shallow ${'1'.repeat(40)}`, 1) + answer],
+])('a pack that %s reaches its client as it is, and is not stored', async (_, alter) => {
+  const { origin, main, git } = await stage();
+  let sent;
+  origin.alter = (answer) => (sent = alter(answer));
+  expect((await git.post(message('command=fetch', 1, `want ${main}`, 'done', 0))).text).toBe(sent);
+  origin.alter = (answer) => answer;
+  expect((await git.fetch({ wants: [main] })).objects).toHaveLength(2);
+  expect(origin.downloads).toHaveLength(2);
+});
+
+test.each([
+  ['want-ref', (want) => ['command=fetch', 1, want, 'want-ref refs/heads/main', 'done', 0]],
+  ['deepen-not', (want) => ['command=fetch', 1, want, 'deepen-not v1', 'done', 0]],
+  ['packfile-uris', (want) => ['command=fetch', 1, want, 'packfile-uris https', 'done', 0]],
+  ['filter', (want) => ['command=fetch', 1, want, 'filter sparse:oid=main:paths', 'done', 0]],
+  ['server-option', (want) => ['command=fetch', 'server-option=secret', 1, want, 'done', 0]],
+  ['object-info', (want) => ['command=object-info', 1, want, 'done', 0]],
+])('a request with %s is passed on, and explain says so', async (word, linesOf) => {
+  const { origin, main, git, explain } = await stage();
+  const lines = linesOf(`want ${main}`);
+  for (const count of [1, 2]) {
+    await git.post(message(...lines));
+    expect(origin.requests).toHaveLength(count);
+    expect(origin.lastRequest.lines).toEqual(lines.map((line) => (typeof line === 'number' ? '' : line)));
+  }
+  const { last } = await explain();
+  expect([last.reason, said(last)]).toEqual(['not-understood', expect.stringContaining(`"${word}"`)]);
+  expect(said(last)).not.toContain('secret');
+});
+
+test('clients are not offered the features that would keep their fetches from the cache', async () => {
+  const { origin, git } = await stage();
+  origin.features = 'shallow ref-in-want filter sideband-all packfile-uris';
+  expect((await git.advertise()).text).toBe(message('version 2', 'ls-refs', 'fetch=shallow filter', 0));
+});
+
+test('without git, requests are passed on, and explain says so', async () => {
+  const { origin, main, git, explain } = await stage();
+  setVariable('PATH', temporaryDirectory());
+  await git.list();
+  for (const count of [1, 2])
+    expect([(await git.fetch({ wants: [main] })).objects.length, origin.downloads.length]).toEqual([2, count]);
+  const { last, now } = await explain();
+  expect([last.reason, now.reason]).toEqual(['no-git', 'no-git']);
+  expect(said((await explain(`${origin.url}${PATH}/info/refs?service=git-upload-pack`)).last)).toContain(
+    'git is not installed',
+  );
+});
+
+test('the entries are listed, explained and purged, and no request of a client reaches them', async () => {
+  const { origin, client, admin, proxy, main, git, explain, logs } = await stage();
+  const url = origin.url + PATH;
+  await git.list();
+  await git.fetch({ wants: [main] });
+  await git.fetch({ wants: [main] });
+  const keys = await eventually(async () => {
+    const urls = await admin.urls({ prefix: url, sort: 'url' });
+    expect(urls.map((key) => key.slice(url.length).replace(/\w{64}/, 'HASH'))).toEqual(
+      ['pack-list', 'packs/full-HASH', 'refs'].map((name) => `#ngcache/git/${name}`),
+    );
+    return urls;
+  });
+  await eventually(() =>
+    expect(logs.filter(({ method }) => method).map(({ reason }) => reason)).toEqual([
+      'refs',
+      'refs',
+      'uri-miss',
+      'authorised',
+    ]),
+  );
+  const explanation = await explain();
+  expect(explanation).toMatchObject({ stored: true, last: { reason: 'authorised' }, now: { reason: 'authorised' } });
+  expect(said(explanation.now)).toContain('1 pack is stored');
+  expect((await admin.get('/api/entry', { url: keys[1] })).variants).toHaveLength(1);
+
+  await proxy.reload({ presets: [] });
+  for (const key of keys)
+    for (const spelling of [key, key.replace('#', '%23')]) expect((await client.get(spelling)).status).toBe(404);
+  await proxy.reload({ presets: ['git'] });
+  expect([await admin.purge({ url: keys[1] }), await admin.purge({ prefix: url })]).toEqual([1, 2]);
+  await git.fetch({ wants: [main] });
+  expect(origin.downloads).toHaveLength(2);
+});
+
+test('offline, listings are put together for any prefixes and either version', async () => {
+  const { origin, proxy, repository, main, git, as } = await stage();
+  const [side, tag] = [origin.commit(main), origin.tag(main)];
+  repository.refs.set('refs/heads/gone', { id: main }).set('refs/tags/v1', { id: tag });
+  await git.list();
+  repository.refs.set('refs/heads/side', { id: side }).delete('refs/heads/gone');
+  await git.list('refs/heads/');
+  await proxy.restart({ cache: { offline: true } });
+  const all = { 'refs/heads/main': main, 'refs/heads/side': side, 'refs/tags/v1': tag };
+  expect([(await git.list()).refs, (await as('new token', 0).list()).refs]).toEqual([all, all]);
+  expect((await git.list('refs/tags/')).text).toBe(message(`${tag} refs/tags/v1 peeled:${main}`, 0));
+  expect((await git.post('0000')).status).toBe(200);
+});
+
+test('offline, a repository whose branches were never listed does not look empty', async () => {
+  const { proxy, git } = await stage();
+  await git.list('refs/tags/');
+  await proxy.reload({ cache: { offline: true } });
+  expect(await git.list('refs/heads/')).toMatchObject({ status: 504, text: expect.stringContaining('has no refs') });
+});
+
+test.each([2, 0])(
+  'offline, an origin that lists refs to all and wants a login for objects still does, in version %i',
+  async (version) => {
+    const { proxy, repository, main, as } = await stage();
+    Object.assign(repository, { readers: ['ann'], listsToAll: true });
+    const clone = async () => {
+      await as(undefined, version).list();
+      const answers = [];
+      for (const user of [undefined, 'ann']) answers.push(await as(user, version).fetch({ wants: [main] }));
+      return answers.map(({ headers, objects }) => objects?.length ?? headers['www-authenticate']);
+    };
+    expect(await clone()).toEqual(['Basic realm="git"', 2]);
+    await proxy.reload({ cache: { offline: true } });
+    expect(await clone()).toEqual(['Basic realm="git"', 2]);
+    expect((await as('eve', version).fetch({ wants: [main] })).objects).toBeUndefined();
+  },
+);
+
+test('online, nothing stored stands in for an origin that is down', async () => {
+  const { origin, main, git } = await stage();
+  await git.list();
+  await git.fetch({ wants: [main] });
+  origin.stop();
+  expect([(await git.list()).status, (await git.fetch({ wants: [main] })).status]).toEqual([502, 502]);
+});

@@ -20,6 +20,7 @@ export interface Routing {
 interface CompiledRule {
   readonly rule: Rule;
   readonly index: number;
+  readonly within: readonly string[] | undefined;
   readonly urls: readonly RegExp[];
   readonly dropQuery: readonly RegExp[];
 }
@@ -38,6 +39,7 @@ export class Rulebook {
     this.compiled = rules.map((rule, index) => ({
       rule,
       index,
+      within: rule.within,
       urls:
         rule.match.regex === undefined ? (rule.match.url?.map(urlPattern) ?? [/^/]) : [new RegExp(rule.match.regex)],
       dropQuery: rule.dropQuery?.map(namePattern) ?? [],
@@ -79,7 +81,7 @@ export class Rulebook {
     const method = sent === 'GET' ? sent : sent.toUpperCase();
     for (const compiled of this.compiled) {
       const methods = compiled.rule.match.method;
-      if (compiled.rule.within?.some((prefix) => url.startsWith(prefix)) === false) continue;
+      if (compiled.within?.some((prefix) => url.startsWith(prefix)) === false) continue;
       if (methods && !methods.includes(method) && !(method === 'HEAD' && methods.includes('GET'))) continue;
       let groups: RegExpExecArray | null = null;
       for (const pattern of compiled.urls) groups ??= pattern.exec(url);

@@ -47,14 +47,14 @@ export function MirrorSetup(): JSX.Element {
             columns={[
               ['Name', ({ name }) => name],
               ['Kind', ({ kind }) => kind, 'wide muted'],
-              ['URL', ({ url }) => url, 'fill'],
+              ['URL', ({ url }) => <span class="url">{url}</span>, 'fill'],
               ['Origin', ({ origin }) => origin, 'wide muted'],
             ]}
           />
         </Card>
       )}
       {data?.clients.map(({ title, place, text }) => (
-        <Card title={title} aside={<span class="muted">in {place}</span>}>
+        <Card title={title} aside={<small>in {place}</small>}>
           <pre>{text}</pre>
         </Card>
       ))}

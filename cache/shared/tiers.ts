@@ -37,10 +37,19 @@ export interface Publication {
   passed(): void;
 }
 
+/** A response that a shared tier has, and this process has not. Nobody has checked who may have it. */
+export interface SharedVersion {
+  readonly variant: Variant;
+  /** Throws if the body is gone or damaged, at the latest before its last chunk. */
+  read(): AsyncIterable<Buffer>;
+}
+
 /** What this process shares responses with: the other workers, or Redis. Nothing in a tier fails a request. */
 export interface SharedTier {
   /** Undefined if there is nothing to ask. */
   ask(question: Question): Promise<SharedOutcome> | undefined;
+  /** The responses for the request's key whose bodies have this SHA-256, even if they have been replaced since. */
+  findByDigest?(request: CacheRequest, sha256: string): Promise<SharedVersion[]>;
   /** Called before the origin is asked. */
   publication?(request: CacheRequest): Publication;
   /** What to wait for before anything is served, while purges may have been missed. */
@@ -73,6 +82,10 @@ export class SharedTiers {
     let asking: Promise<SharedOutcome> | undefined;
     for (const tier of this.tiers) asking ??= tier.ask(question);
     return asking;
+  }
+
+  async findByDigest(request: CacheRequest, sha256: string): Promise<SharedVersion[]> {
+    return (await Promise.all(this.tiers.map(async (tier) => tier.findByDigest?.(request, sha256) ?? []))).flat();
   }
 
   publication(request: CacheRequest): Publication | undefined {

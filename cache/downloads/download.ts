@@ -293,7 +293,7 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
   }
 
   private canFetchGapsFor(request: CacheRequest): boolean {
-    return this.canFetchGaps && mayAddTo(request, this.recorder.variant);
+    return this.canFetchGaps && !request.head.control.onlyIfCached && mayAddTo(request, this.recorder.variant);
   }
 
   /** Whether a fetch has run into bytes that are held. A few are cheaper to get twice than to reconnect for. */

@@ -100,7 +100,8 @@ async function sendFromDisk(
   try {
     if (download.firstGap(ranges)) {
       const refusal = refusalToForward(request, isOffline, 'is stored only in part');
-      if (refusal) return refusal;
+      // What is on its way from a shared tier is cached.
+      if (refusal && (isOffline || !download.isFromFleet)) return refusal;
       const obstacle = await beginGap(download, request, reply, at, presentation);
       if (obstacle) return obstacle === 'changed' ? lookAgain('partial') : fetchWhole('partial');
     }

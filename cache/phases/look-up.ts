@@ -32,7 +32,7 @@ export function lookUp(parts: Parts, request: CacheRequest, at: At<'look-up'>): 
 
 function needsStore({ downloads, locks }: Parts, request: CacheRequest): boolean {
   const arriving = select(request, downloads.arriving(request.key));
-  if (arriving) return arriving.record.guarded === true;
+  if (arriving) return arriving.record.guarded === true && !request.isAuthorised;
   return !locks.remembered(request.key)?.isAbsent || request.head.control.onlyIfCached;
 }
 

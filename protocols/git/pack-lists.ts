@@ -103,7 +103,7 @@ export class PackLists {
 }
 
 /** The list, without what its last pack makes needless. */
-function bounded(packs: readonly ListedPack[]): ListedPack[] {
+export function bounded(packs: readonly ListedPack[]): ListedPack[] {
   const newest = packs.at(-1)!;
   if (newest.isAssembled && packs.filter(({ wants }) => wants).length > LONGEST_CHAIN)
     return [...packs.filter(({ wants }) => !wants), { ...newest, isAssembled: false }];

@@ -1,4 +1,5 @@
 import { gzipSync } from 'node:zlib';
+import { bounded } from '../../protocols/git/pack-lists';
 import { temporaryDirectory } from '../support/cleanup';
 import { eventually, gate } from '../support/eventually';
 import { message, setVariable, useFailingGit } from '../support/git';
@@ -200,4 +201,14 @@ test('online, nothing stored stands in for an origin that is down', async () => 
   await git.fetch({ wants: [main] });
   origin.stop();
   expect([(await git.list()).status, (await git.fetch({ wants: [main] })).status]).toEqual([502, 502]);
+});
+
+test('the list of packs keeps the start of its chain, until an assembled pack takes the place of a long one', () => {
+  const listing = (packs) => packs.reduce((list, pack) => bounded([...list, pack]), []).map(({ name }) => name);
+  const many = (count, kind) => Array.from({ length: count }, (_, name) => ({ name, ...kind }));
+  const first = { name: 'first', wants: [], isFull: true };
+  const assembled = (name) => ({ ...first, name, isAssembled: true });
+  const afterBlobs = listing([first, ...many(300)]);
+  expect([afterBlobs.length, afterBlobs[0], afterBlobs.at(-1)]).toEqual([256, 'first', 299]);
+  expect(listing([first, ...many(40, { wants: [] }), ...['a', 'b', 'c', 'd'].map(assembled)])).toEqual(['a', 'c', 'd']);
 });

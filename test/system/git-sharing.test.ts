@@ -3,8 +3,8 @@ import { gitClient, gitIn, gitServer, login } from '../support/git';
 import { scene } from '../support/scene';
 
 test('no client gets a git object that the origin would refuse it, in a pack that git assembles', async () => {
-  const tally = await checkGitSharing(0.04);
-  expect(Math.min(...Object.values(tally))).toBeGreaterThan(0);
+  const tally = await checkGitSharing(0.02);
+  expect(Object.keys(tally).filter((name) => tally[name] === 0)).toEqual([]);
 }, 3_600_000);
 
 test('a private repository is downloaded once for its members, and offline goes to their logins alone', async () => {

@@ -41,6 +41,26 @@ const scenario = fc.record({
   offline: fc.array(visit, { minLength: 3, maxLength: 4 }),
 });
 
+/** So few are drawn that they may have no shared, assembled or replayed pack among them. */
+const clone = (user) => ({ user, path: PATHS[0], version: 2, includesTags: true });
+const PLAIN = {
+  carrier: 'authorization',
+  start: { readers: ['ann', 'bob'] },
+  online: [
+    [clone('ann')],
+    [clone('bob')],
+    { path: PATHS[0], change: 'remove tags' },
+    [clone('guest')],
+    [{ ...clone('bob'), pick: 2 }],
+  ],
+  offline: [clone('bob'), { ...clone('bob'), pick: 2 }, { ...clone('bob'), pick: 0 }],
+};
+const SHARED = {
+  ...PLAIN,
+  online: ['ann', 'bob'].map((user) => [{ ...clone(user), pick: 0, includesTags: false }]),
+  offline: [],
+};
+
 function apply(origin, { path, change, readers, listsToAll }) {
   const { refs } = origin.repositories[path];
   const main = refs.get('refs/heads/main').id;
@@ -110,8 +130,9 @@ export async function checkGitSharing(share, prepare = () => {}) {
   const numRuns = Math.ceil(fc.readConfigureGlobal().numRuns * share);
   const property = fc.asyncProperty(scenario, (drawn) => play(drawn, tally));
   await fc.assert(property.beforeEach(prepare).afterEach(runCleanups), {
-    numRuns,
-    interruptAfterTimeLimit: numRuns * 20_000,
+    numRuns: numRuns + 2,
+    examples: [[PLAIN], [SHARED]],
+    interruptAfterTimeLimit: (numRuns + 2) * 20_000,
     markInterruptAsFailure: true,
     includeErrorInReport: true,
   });

@@ -64,6 +64,8 @@ export interface Fetcher {
   /** One of `Cache.fetchers`. */
   readonly name: string;
   readonly data: unknown;
+  /** A request waits only for those with the same. */
+  readonly lock?: string;
 }
 
 interface Sender {

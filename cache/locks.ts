@@ -132,7 +132,8 @@ export class CacheLocks {
 }
 
 /** Requests with the same name can share a response. `known` is a variant that tells what the URL varies on. */
-export function lockName({ key, head }: CacheRequest, known: Variant | undefined): string {
+export function lockName({ key, head, fetcher }: CacheRequest, known: Variant | undefined): string {
+  const name = fetcher?.lock === undefined ? key : `${key} ${fetcher.lock}`;
   const selector = known?.record.selector;
-  return selector?.length ? key + JSON.stringify(selector.map(([name]) => head.varyValue(name))) : key;
+  return selector?.length ? name + JSON.stringify(selector.map(([field]) => head.varyValue(field))) : name;
 }

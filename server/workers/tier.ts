@@ -74,7 +74,9 @@ export class WorkerTier implements SharedTier {
         isFirst = false;
         handOff(owner, request, sink, (decision) => {
           reply.decide(decision);
-          if (decision.notStored) cache.locks.rememberUnshareable(request.key, false);
+          // A refusal says nothing of what a client with a login gets.
+          const isRefused = decision.originStatus === 401 || decision.originStatus === 403;
+          if (decision.notStored && !isRefused) cache.locks.rememberUnshareable(request.key, false);
         });
       },
     };

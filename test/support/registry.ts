@@ -1,4 +1,5 @@
 import { createHash, randomUUID } from 'node:crypto';
+import { opened } from './client';
 import { startOrigin } from './origin';
 
 export const digestOf = (bytes) => `sha256:${createHash('sha256').update(bytes).digest('hex')}`;
@@ -86,5 +87,6 @@ export async function startRegistry({ auth = 'token', storage: hasStorage = fals
 /** Asks the mirrors of a proxy for a path, as a registry's client does. `client` is one of the proxy's. */
 export function mirrorClient(client, proxyUrl) {
   const send = (method, path, headers) => client.send(method, proxyUrl() + path, headers, undefined, { path });
-  return { send, get: (path, headers) => send('GET', path, headers) };
+  const open = (path) => opened(client.start('GET', proxyUrl() + path, {}, { path }).end());
+  return { send, open, get: (path, headers) => send('GET', path, headers) };
 }

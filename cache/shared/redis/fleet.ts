@@ -144,8 +144,8 @@ export class Fleet implements SharedTier {
   }
 
   /** The response is not one for the fleet, so other nodes need not wait for it. */
-  private passed({ key }: CacheRequest): void {
-    const lease = this.leases.get(key);
+  private passed(request: CacheRequest): void {
+    const lease = this.leases.get(lockName(request, undefined));
     if (lease && !lease.published) void this.shared.release(lease.name, lease.token, true).catch(() => {});
   }
 
@@ -287,7 +287,7 @@ export class Fleet implements SharedTier {
   }
 
   private leaseFor(request: CacheRequest, variant: Variant): Lease | undefined {
-    return this.leases.get(lockName(request, variant)) ?? this.leases.get(request.key);
+    return this.leases.get(lockName(request, variant)) ?? this.leases.get(lockName(request, undefined));
   }
 
   private release({ name, token, published }: Lease): void {

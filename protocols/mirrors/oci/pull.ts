@@ -11,6 +11,7 @@ import type { Decision } from '../../../policy/decision';
 import { isAnonymous } from '../../../policy/sharing/audience';
 import { ForwardingReply } from '../../../proxy/forwarding-reply';
 import type { Whole } from '../../whole';
+import { REGISTRY } from './fetcher';
 import type { Resource } from './names';
 
 /** How long logins go first for a repository that needed one, in milliseconds. */
@@ -38,9 +39,12 @@ export class Puller {
   ): Promise<Setback | undefined> {
     const { cache } = this;
     const place = `${anonymous.target.origin.url}/${resource.repository}`;
-    const loggedIn = logins.map((login) => {
-      return { ...anonymous, head: new RequestHead(anonymous.head.fields.with('Authorization', login), cache.clock()) };
-    });
+    const loggedIn = logins.map((login) => ({
+      ...anonymous,
+      head: new RequestHead(anonymous.head.fields.with('Authorization', login), cache.clock()),
+      // Those who waited for an anonymous request would each go to the origin when that is refused.
+      fetcher: { ...REGISTRY, lock: 'login' },
+    }));
     const isLoginFirst = cache.clock() < (this.neededLogin.get(place) ?? -Infinity);
     const requests = isLoginFirst ? [...loggedIn, anonymous] : [anonymous, ...loggedIn];
     const isOffline = cache.settings().offline;

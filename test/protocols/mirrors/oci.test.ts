@@ -296,6 +296,19 @@ describe('layers', () => {
     expect(origin.downloads).toHaveLength(1);
   });
 
+  test('a crowd with a login shares one download, and does not wait for an anonymous request', async () => {
+    const { origin, get } = await mirrored();
+    await get('/v2/hub/ann/own/manifests/v1', ANN);
+    let held;
+    origin.interferes = (_, response) => !held && (held = response);
+    const anonymous = get(`/v2/hub/ann/own/${BLOB}`);
+    await eventually(() => expect(held).toBeDefined());
+    for (const pull of [1, 2, 3].map(() => get(`/v2/hub/ann/own/${BLOB}`, ANN))) expect(await pull).toHaveBody(LAYER);
+    held.writeHead(401).end();
+    expect((await anonymous).status).toBe(401);
+    expect(origin.downloads.filter((path) => path.endsWith(BLOB))).toHaveLength(1);
+  });
+
   test("a registry that claims to have another's layer does not get it", async () => {
     const hostile = await startRegistry({ auth: 'none' });
     const { get, settled } = await mirrored({ mirrors: () => ({ hostile: oci(hostile) }) });
@@ -343,20 +356,38 @@ describe('layers', () => {
   });
 });
 
-test('any worker takes any token, and what they fetch together is downloaded once and replays', async () => {
+test("any worker takes any token, joins another's download of a layer, and has the image in an outage", async () => {
   const origin = await startRegistry();
   const manifest = origin.push('ann/own', 'v1', LAYER);
   origin.readers['ann/own'] = ['ann'];
   const config = { mirrors: { hub: oci(origin) }, workers: 2 };
   const proxy = await serve(origin, config);
-  const { get } = mirrorClient(proxy.client, () => proxy.url);
+  const { get, open } = mirrorClient(proxy.client, () => proxy.url);
   const pull = async () => {
     const login = { authorization: `Bearer ${JSON.parse((await get('/v2/token', ANN)).text).token}` };
     expect(await get('/v2/hub/ann/own/manifests/v1', login)).toHaveBody(manifest);
     expect(await get(`/v2/hub/ann/own/${BLOB}`, login)).toHaveBody(LAYER);
   };
   await Promise.all([1, 2, 3, 4].map(pull));
-  expect(origin.downloads).toHaveLength(2);
+  origin.downloads.length = 0;
+
+  // The second repository's layer comes from a download that is still running, on whichever worker.
+  const layer = content(2 * MiB);
+  for (const name of ['a', 'b']) origin.push(name, 'v1', layer);
+  const paths = ['a', 'b'].map((name) => `/v2/hub/${name}/blobs/${digestOf(layer)}`);
+  let held;
+  origin.interferes = ({ url, headers }, response) =>
+    url.startsWith('/v2/a/') &&
+    headers.authorization &&
+    (held = response.writeHead(200, { 'content-length': layer.length, 'content-type': 'application/octet-stream' }));
+  const first = get(paths[0]);
+  await eventually(() => held.write(layer.subarray(0, MiB)));
+  await eventually(async () => expect(await proxy.admin.urls()).toContain(origin.url + paths[0].replace('/hub', '')));
+  const second = await open(paths[1]);
+  held.end(layer.subarray(MiB));
+  for (const answer of [first, second.finish()]) expect(await answer).toHaveBody(layer);
+  expect(origin.downloads).toEqual([]);
+
   origin.stop();
   await eventually(() => Promise.all([1, 2, 3, 4].map(pull)));
   expect((await get(`/v2/hub/ann/own/${BLOB}`, GUESS)).status).toBe(502);

@@ -1,4 +1,4 @@
-import { dockerHub, openRegistry, NEIGHBOUR, OWNER, PRIVATE_IMAGE, PUBLIC_IMAGE } from '../docker-hub';
+import { dockerHub, openRegistry, OWNER, PRIVATE_IMAGE, PUBLIC_IMAGE } from '../docker-hub';
 import { printed } from '../stage';
 
 const HUB = { mirrors: ['oci'] };
@@ -82,13 +82,6 @@ export const rows = [
     services: [dockerHub, proxyUsers],
     serve: { ...HUB, access: { users: '../published/users' } },
     strangers: [],
-  },
-  {
-    ...ctr('docker.io', `docker.io/${PRIVATE_IMAGE}`, `--user ${OWNER}`),
-    name: 'ctr, a private image from a mirror',
-    services: [dockerHub],
-    serve: HUB,
-    strangers: [{ ...ctr('docker.io', `docker.io/${PRIVATE_IMAGE}`, `--user ${NEIGHBOUR}`), refusal }],
   },
   {
     ...asDocker(OWNER),

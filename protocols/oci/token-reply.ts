@@ -33,14 +33,20 @@ export class TokenReply extends ForwardingReply {
 
   override chunk(bytes: Buffer, offset: number): void {
     if ((this.size += bytes.length) <= LARGEST_ANSWER) this.chunks.push(Buffer.from(bytes));
+    // A client that knows the length uses its token at once, and an HTTP/2 stream may end a moment later.
+    if (this.size === this.response?.contentLength) this.read();
     super.chunk(bytes, offset);
   }
 
   override done(trailers?: Fields): void {
+    if (this.size !== this.response?.contentLength) this.read();
+    super.done(trailers);
+  }
+
+  private read(): void {
     const head = this.response;
     // A token that cannot be read stays unknown, and so counts as a login of its own.
     if (head?.status === 200) readTokenAnswer({ head, body: Buffer.concat(this.chunks) }).tokens.forEach(this.onToken);
-    super.done(trailers);
   }
 }
 

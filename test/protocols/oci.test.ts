@@ -1,6 +1,7 @@
 import { createHash, randomUUID } from 'node:crypto';
 import { text } from 'node:stream/consumers';
 import { gzipSync, gunzipSync } from 'node:zlib';
+import { originCertificate } from '../support/certificates';
 import { startOrigin } from '../support/origin';
 import { scene } from '../support/scene';
 
@@ -94,4 +95,19 @@ test('offline, a registry of which nothing is stored gets no ping answered', asy
   const { client, goOffline } = await registry();
   await goOffline();
   expect((await client.get('/v2/')).status).toBe(504);
+});
+
+test('a token counts once its client has it, though its stream has yet to end', async () => {
+  const { tls, caFile } = await originCertificate();
+  const { origin, client } = await scene({ presets: ['oci'], upstream: { ca: caFile } }, { tls, isHttp2: true });
+  const answer = JSON.stringify({ token: 'anonymous' });
+  origin.handles(({ url }, response) => {
+    if (url === '/v2/') response.writeHead(401, { 'www-authenticate': `Bearer realm="${origin.url}/auth"` }).end();
+    else if (url === '/auth') response.writeHead(200, { 'content-length': answer.length }).write(answer);
+    else response.end(LAYER);
+  });
+  await client.get('/v2/');
+  expect(await (await client.open('/auth')).receive(answer.length)).toEqual(Buffer.from(answer));
+  await client.get(`/v2/app/blobs/${DIGEST}`, { authorization: 'Bearer anonymous' });
+  expect((await client.get(`/v2/app/blobs/${DIGEST}`)).cacheStatus).toMatch('hit');
 });

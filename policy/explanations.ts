@@ -57,7 +57,7 @@ export const REASONS: Record<Reason, Meaning> = {
   method: { text: 'Only GET and HEAD requests without content are answered from the cache.', rfc: 'RFC 9111 §4' },
   bypass: { text: 'A rule keeps this URL out of the cache.' },
   refs: { text: 'The refs of a git repository are always taken from the origin, and are recorded for offline use.' },
-  authorised: { text: "What is stored is served once the origin has authorised the client's own credentials." },
+  authorised: { text: "The stored copy is served after a check of the client's own credentials at the origin." },
   assembled: { text: 'The pack is made from stored packs, and only the difference is fetched from the origin.' },
   'no-pack': {
     text: "The origin's answer is not a pack to keep. It is a step of git's negotiation, an error, or a cut history.",

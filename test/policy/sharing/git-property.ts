@@ -51,15 +51,14 @@ const PLAIN = {
     [clone('bob')],
     { path: PATHS[0], change: 'remove tags' },
     [clone('guest')],
+    [{ ...clone('ann'), pick: 2 }],
     [{ ...clone('bob'), pick: 2 }],
   ],
   offline: [clone('bob'), { ...clone('bob'), pick: 2 }, { ...clone('bob'), pick: 0 }],
 };
-const SHARED = {
-  ...PLAIN,
-  online: ['ann', 'bob'].map((user) => [{ ...clone(user), pick: 0, includesTags: false }]),
-  offline: [],
-};
+/** Both want the same commit: first without tags, and then with tags of which one is secret. */
+const both = (includesTags) => ['ann', 'bob'].map((user) => [{ ...clone(user), pick: 1, includesTags }]);
+const SHARED = { ...PLAIN, online: [...both(false), { path: PATHS[0], change: 'tag' }, ...both(true)], offline: [] };
 
 function apply(origin, { path, change, readers, listsToAll }) {
   const { refs } = origin.repositories[path];

@@ -65,7 +65,7 @@ async function compare(scope: Scope, { size, pulls, runs, nodeOptions }: Flags):
 const command = benchmark('bench:mirror', 'mirror', "Parallel pulls of an image, beside docker-registry's own mirror.")
   .addOption(sizeOption('--size <size>', 'of the image', '500MiB'))
   .option('--pulls <count>', 'at once', count, 20)
-  .option('--runs <count>', 'of each mirror, taken in turns', count, 3);
+  .option('--runs <count>', 'of each mirror, taken in turns', count, 2);
 
 run<Flags>(command, async (flags) => {
   const results = await withScope((scope) => compare(scope, flags));

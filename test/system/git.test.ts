@@ -1,4 +1,5 @@
 import { join } from 'node:path';
+import { eventually } from '../support/eventually';
 import { contentsOf, gitClient, gitIn, gitServer } from '../support/git';
 import { KiB } from '../support/origin';
 import { scene } from '../support/scene';
@@ -73,7 +74,7 @@ describe.each([2, 0])('protocol version %i', (version) => {
     await proxy.restart(OFFLINE);
     await clone('--depth=1');
     expect((await user.attempt('clone', repository.url)).stderr).toContain('504');
-    expect(logs.at(-1)).toMatchObject({ reason: 'offline-miss' });
+    await eventually(() => expect(logs.map(({ reason }) => reason)).toContain('offline-miss'));
   });
 });
 

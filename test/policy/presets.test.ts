@@ -184,7 +184,7 @@ const EXPECTED = {
       `https://raw.githubusercontent.com/github/codeql/main/${COMMIT}/README.md`,
       `https://codeload.github.com/github/codeql/tar.gz/${COMMIT}`,
     ],
-    untouched: ['https://github.com/cli/cli.git/info/refs?service=git-upload-pack', 'https://api.github.com/user'],
+    untouched: ['https://github.com/cli/cli.git/HEAD', 'https://api.github.com/user'],
   },
   huggingface: {
     'immutable, followed': [

@@ -1,5 +1,5 @@
 import { execFileSync, spawnSync } from 'node:child_process';
-import { mkdirSync, writeFileSync } from 'node:fs';
+import { appendFileSync, mkdirSync, writeFileSync } from 'node:fs';
 import { devNull } from 'node:os';
 import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
@@ -12,6 +12,9 @@ export const GIT_VARIABLES = {
   GIT_CONFIG_NOSYSTEM: '1',
   GIT_CONFIG_GLOBAL: devNull,
   GIT_TERMINAL_PROMPT: '0',
+  // Each spares a process or a wait.
+  GIT_CONFIG_PARAMETERS:
+    "'maintenance.auto=false' 'core.commitGraph=false' 'core.multiPackIndex=false' 'core.fsync=none'",
   GIT_AUTHOR_NAME: 'test',
   GIT_AUTHOR_EMAIL: 'test@example.test',
   GIT_COMMITTER_NAME: 'test',
@@ -105,8 +108,7 @@ function repository(path, url, format = 'sha1') {
   let commits = 0;
   mkdirSync(path, { recursive: true });
   git('init', '-q', '--template=', '-b', 'main', `--object-format=${format}`);
-  git('config', 'uploadpack.allowFilter', 'true');
-  git('config', 'uploadpack.allowReachableSHA1InWant', 'true');
+  appendFileSync(join(path, '.git/config'), '[uploadpack]\nallowFilter\nallowReachableSHA1InWant\n');
   return {
     url,
     path,

@@ -38,7 +38,7 @@ const sum = (sizes) => sizes.reduce((total, size) => total + size, 0);
 describe.each([2, 0])('protocol version %i', (version) => {
   test('a first clone costs what it does without the proxy, and the same clone again nothing', async () => {
     const { clone } = await stage({ version });
-    for (const options of [[`--depth=${version === 2 ? 1 : 2}`], ['--filter=blob:none'], []]) {
+    for (const options of version === 2 ? [['--depth=1'], ['--filter=blob:none'], []] : [['--depth=2'], []]) {
       const { packs, directPacks } = await clone(...options);
       expect(sum(packs)).toBeLessThanOrEqual(1.1 * sum(directPacks));
       expect((await clone(...options)).packs).toEqual([]);

@@ -9,6 +9,7 @@ const BUNDLED = [
   '@keyv/sqlite',
   '@peculiar/x509',
   'apache-md5',
+  'aws4',
   'bcryptjs',
   'commander',
   'cross-spawn',

@@ -103,6 +103,7 @@ function lastTime(trace: Trace, { entry, request }: Facts): NonNullable<Explanat
   const { time, method, status, decision, failure, unstored } = trace;
   const { result, reason, notStored, varyField, ttl } = decision;
   const steps = [stepFor(inThePast(REASONS[reason])), ...varySteps(varyField, trace.varyValue, entry)];
+  if (decision.fromBucket) steps.push({ text: 'It was read from the bucket.' });
   if (decision.note) steps.push({ text: decision.note });
   if (ttl !== undefined)
     steps.push({

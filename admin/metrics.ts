@@ -8,7 +8,7 @@ import type { Overall } from './reports';
 export async function metricsText(
   overall: Overall,
   usage: Usage,
-  { cache: { maxSize, offline, redis } }: Settings,
+  { cache: { maxSize, offline, redis, bucket } }: Settings,
 ): Promise<{ type: string; text: string }> {
   const registers = [new Registry()];
   const counter = (name: string, help: string, value: number): void =>
@@ -51,6 +51,14 @@ export async function metricsText(
     gauge('redis_up', '0 while Redis is down, frozen or full.', overall.redisFailure === undefined);
     counter('redis_imported', 'Responses taken from Redis.', overall.fleet.imported);
     counter('redis_published', 'Responses given to Redis.', overall.fleet.published);
+  }
+  if (bucket) {
+    gauge('bucket_up', '0 while the bucket is down, slow or refusing.', overall.bucketFailure === undefined);
+    gauge('bucket_uploads', 'Uploads that are waiting or under way.', overall.uploads);
+    counter('bucket_imported', 'Responses taken from the bucket.', overall.bucket.imported);
+    counter('bucket_published', 'Responses given to the bucket.', overall.bucket.published);
+    counter('bucket_read_bytes', 'Bytes read from the bucket.', overall.bucket.bytesRead);
+    counter('bucket_written_bytes', 'Bytes written to the bucket.', overall.bucket.bytesWritten);
   }
   return { type: registers[0]!.contentType, text: await registers[0]!.metrics() };
 }

@@ -16,6 +16,7 @@ const WATCH_FOR = 3000;
 /** The counters of one process. Those of several add up. */
 export interface Counters extends Pick<Stats, 'byResult' | 'saved' | 'byReason' | 'prefetch'> {
   readonly fleet: { imported: number; published: number };
+  readonly bucket: { imported: number; published: number; bytesRead: number; bytesWritten: number };
   readonly originRequests: number;
   readonly evictions: number;
   readonly cpuSeconds: number;
@@ -30,6 +31,7 @@ export interface Gauges {
   readonly memoryBytes: number;
   readonly residentBytes: number;
   readonly transfers: number;
+  readonly uploads: number;
 }
 
 export interface Snapshot {
@@ -37,6 +39,7 @@ export interface Snapshot {
   readonly gauges: Gauges;
   readonly storeFailure: string | undefined;
   readonly redisFailure: string | undefined;
+  readonly bucketFailure: string | undefined;
 }
 
 export type TransferAction = 'pause' | 'resume' | 'cancel';
@@ -65,7 +68,7 @@ export class LocalProcess {
   }
 
   snapshot(): Snapshot {
-    const { stats, transport, cache, fleet } = this.engine;
+    const { stats, transport, cache, fleet, bucket } = this.engine;
     const { evictions, ...memory } = cache.store.counts;
     const { user, system } = process.cpuUsage();
     stats.beforeReading?.();
@@ -77,6 +80,13 @@ export class LocalProcess {
         byReason,
         prefetch,
         fleet: fleet?.counts ?? { imported: 0, published: 0 },
+        bucket: {
+          imported: 0,
+          published: 0,
+          ...bucket?.counts,
+          bytesRead: bucket?.client.moved.read ?? 0,
+          bytesWritten: bucket?.client.moved.write ?? 0,
+        },
         originRequests: transport.requestsSent,
         evictions,
         cpuSeconds: (user + system) / 1e6,
@@ -86,9 +96,11 @@ export class LocalProcess {
         ...this.listenerGauges(),
         residentBytes: residentBytes(),
         transfers: this.downloading().length,
+        uploads: bucket?.uploads.backlog.responses ?? 0,
       },
       storeFailure: cache.store.failure,
       redisFailure: fleet?.failure,
+      bucketFailure: bucket?.health.failure,
     };
   }
 

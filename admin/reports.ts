@@ -50,13 +50,16 @@ export class Reports {
   async health(): Promise<Health> {
     const late = delay(HEALTH_TIMEOUT, undefined, { ref: false });
     const answers = await this.processes.ask((each) => Promise.race([each.snapshot(), late]));
-    const { gauges, storeFailure, redisFailure } = sumOf(answers.filter((answer) => answer !== undefined));
+    const { gauges, storeFailure, redisFailure, bucketFailure } = sumOf(
+      answers.filter((answer) => answer !== undefined),
+    );
     const isDown = gauges.listeners === 0;
     const problems = [
       isDown && 'Nothing is serving the proxy port.',
       answers.includes(undefined) && 'A worker does not answer.',
       storeFailure && 'The store is failing.',
       redisFailure && 'Redis is failing.',
+      bucketFailure && 'The bucket is failing.',
     ].flatMap((text) => text || []);
     return { status: isDown ? 'down' : problems.length > 0 ? 'degraded' : 'ok', problems };
   }
@@ -67,6 +70,7 @@ export class Reports {
     const { dir, maxSize, memorySize, offline } = this.engine.config.cache;
     const { originRequests, connections, memoryEntries, memoryBytes, evictions } = overall;
     const { entries, bytes } = await this.engine.cache.store.usage();
+    const bucket = this.engine.bucket?.settings;
     const proxy = this.engine.dialer.ownListeners.get('proxy');
     return {
       version,
@@ -79,6 +83,15 @@ export class Reports {
       results: overall.byResult,
       prefetch: overall.prefetch,
       fleet: this.engine.fleet ? { ...overall.fleet, failure: overall.redisFailure ?? null } : null,
+      bucket: bucket
+        ? {
+            url: bucket.url,
+            readOnly: bucket.isReadOnly,
+            ...overall.bucket,
+            uploads: overall.uploads,
+            failure: overall.bucketFailure ?? null,
+          }
+        : null,
       processes: await this.processes.ask((each) => each.processId()),
       store: {
         dir,

@@ -61,6 +61,19 @@ export const statsShape = z.object({
     .object({ imported: z.int(), published: z.int(), failure: z.string().nullable() })
     .nullable()
     .describe('Responses taken from and given to Redis.'),
+  bucket: z
+    .object({
+      url: z.string(),
+      readOnly: z.boolean(),
+      imported: z.int(),
+      published: z.int(),
+      bytesRead: z.int(),
+      bytesWritten: z.int(),
+      uploads: z.int().describe('Those that are waiting or under way.'),
+      failure: z.string().nullable(),
+    })
+    .nullable()
+    .describe('Responses taken from and given to the bucket.'),
   processes: z.array(z.int()).describe('Process ids; with workers, the primary first.'),
   store: z.object({
     dir: z.string(),

@@ -9,6 +9,8 @@ const FLAGS: readonly (readonly [flag: string, key: string, help: string])[] = [
   ['--cache-dir <path>', 'cache.dir', "the cache directory (the user's)"],
   ['--max-size <size>', 'cache.maxSize', 'the most to keep on disk (10GiB)'],
   ['--memory-size <size>', 'cache.memorySize', 'the most to keep in memory (256MiB)'],
+  ['--bucket <url>', 'cache.bucket', 'an S3 bucket to share the cache through, as s3://name/prefix'],
+  ['--bucket-read-only', 'cache.bucketReadOnly', 'never write to the bucket'],
   ['--offline', 'cache.offline', 'serve only what is stored, and connect to nothing'],
   ['--intercept <hosts>', 'https.intercept', 'hosts whose HTTPS is decrypted and cached, separated by commas'],
   ['--presets <names>', 'presets', 'ready-made rules, such as npm,apt'],

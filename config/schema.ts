@@ -65,6 +65,14 @@ export const settingsSchema = z.strictObject({
       .nullable()
       .default(null)
       .describe('A Redis server, or nodes of a Redis Cluster, that a fleet shares.'),
+    bucket: z
+      .string()
+      .regex(/^s3:\/\/\w[\w.-]*(?:\/[\w-][\w.-]*)*\/?$/, 'expected s3://name/prefix, of letters, digits and . _ - /')
+      .nullable()
+      .default(null)
+      .describe('An S3 bucket that machines share. The endpoint, region and keys come from the AWS_* variables.'),
+    bucketReadOnly: z.boolean().default(false).describe('Read from the bucket, and never write to it.'),
+    bucketWithCredentials: z.boolean().default(false).describe('Also upload what was fetched with credentials.'),
   }),
   access: section({
     clients: z.array(checkedBy(parseClientRange)).default([]).describe('Addresses and CIDR ranges that need no login.'),
@@ -132,6 +140,8 @@ export const settingsSchema = z.strictObject({
     origin: timeout.prefault('5min').describe('For a silent origin, before or during its answer.'),
     crowd: timeout.prefault('15s').describe("To wait for the head of another client's request."),
     redis: timeout.prefault('500ms').describe('For Redis to answer.'),
+    bucket: timeout.prefault('3s').describe('For the bucket to answer.'),
+    bucketUploads: timeout.prefault('1min').describe('For uploads to the bucket to finish at the end.'),
     tunnel: timeout.prefault('1h').describe('For an idle tunnel or WebSocket.'),
     shutdown: timeout.prefault('30s').describe('For transfers to finish after SIGTERM.'),
   }),

@@ -73,6 +73,8 @@ export interface Decision {
   readonly replays?: boolean;
   /** True if the request shared another one's trip to the origin. */
   readonly collapsed?: boolean;
+  /** The response was read from the bucket for this request. */
+  readonly fromBucket?: boolean;
   readonly originStatus?: number;
   /** Seconds of freshness left; negative when stale. */
   readonly ttl?: number;
@@ -99,7 +101,8 @@ export function cacheStatus(decision: Decision): string {
   if (ttl !== undefined) text += `; ttl=${ttl}`;
   if (decision.collapsed) text += '; collapsed';
   else if (result === 'miss') text += '; stored';
-  const detail = decision.notStored ?? (reason === 'fresh' || reason === forward ? undefined : reason);
+  const source = decision.fromBucket ? 'bucket' : undefined;
+  const detail = decision.notStored ?? (reason === 'fresh' || reason === forward ? source : reason);
   return detail ? `${text}; detail=${detail}` : text;
 }
 

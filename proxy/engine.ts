@@ -1,6 +1,7 @@
 import type { Logger } from 'pino';
 import { Cache } from '../cache/cache';
 import type { CacheRequest, Clock } from '../cache/contract';
+import type { Bucket } from '../cache/shared/bucket/bucket';
 import type { Fleet } from '../cache/shared/redis/fleet';
 import { Store } from '../cache/store/store';
 import type { RequestHead } from '../policy/caching/request';
@@ -20,6 +21,7 @@ import type { Settings } from '../config/schema';
 import { Tunnels } from './tunnels';
 import { Dialer } from './upstream/dialer/dialer';
 import { systemNetwork } from './upstream/dialer/network';
+import { Route, type UpstreamConfig } from './upstream/dialer/route';
 import { followingRedirects } from './upstream/redirects';
 import { Transport } from './upstream/transport';
 
@@ -29,6 +31,7 @@ export type EngineOptions = Pick<EngineParts, 'log'> & Partial<EngineParts>;
 export class Engine implements ExchangeLog {
   isClosed = false;
   fleet: Fleet | undefined;
+  bucket: Bucket | undefined;
   readonly log: Logger;
   readonly clock: Clock;
   readonly dialer: Dialer;
@@ -42,6 +45,8 @@ export class Engine implements ExchangeLog {
   readonly traces = new Traces();
   /** Each is told of every exchange when it is over. */
   readonly observers = new Set<(exchange: Exchange) => void>();
+  /** The bucket's own, because uploads go on after the clients' connections have been closed. */
+  private bucketDialer: Dialer | undefined;
 
   private constructor(
     private readonly current: { config: LoadedConfig },
@@ -95,6 +100,7 @@ export class Engine implements ExchangeLog {
     if (store.isReadOnly && parts.role !== 'worker')
       parts.log.info({ dir: current.config.cache.dir }, 'The cache is read-only: it serves hits and stores nothing');
     const engine = new Engine(current, store, parts);
+    if (settings.cache.bucket) await engine.openBucket(settings.cache.bucket);
     if (settings.cache.redis) await engine.joinFleet(settings.cache.redis);
     return engine;
   }
@@ -140,8 +146,42 @@ export class Engine implements ExchangeLog {
     this.isClosed = true;
     this.dialer.close();
     for (const protocol of this.protocols) await protocol.close?.();
-    await this.cache.close();
+    await this.cache.close().finally(() => {
+      this.bucket?.client.close();
+      this.bucketDialer?.close();
+    });
     if (!this.cache.store.isReadOnly) await this.traces.save(this.config.cache.dir, this.config.cache.maxSize);
+  }
+
+  private async openBucket(url: string): Promise<void> {
+    const [{ Bucket }, { BucketTier }, { findAccount }] = await Promise.all([
+      import('../cache/shared/bucket/bucket.js'),
+      import('../cache/shared/bucket/tier.js'),
+      import('../cache/shared/bucket/account.js'),
+    ]);
+    const { settings, route } = this.config;
+    const { cache, timeouts, upstream } = settings;
+    const account = await findAccount(process.env);
+    // A parent proxy's localhost is not this machine's.
+    const direct =
+      account.isLoopback &&
+      (await Route.load({ ...upstream, proxy: null, ca: null }, { roots: route.roots, parents: [], noProxy: [] }));
+    const config = (): UpstreamConfig => ({ settings: this.config.settings, route: direct || this.config.route });
+    this.bucketDialer = new Dialer(this.parts.network, config);
+    this.bucket = new Bucket(this.cache, {
+      url,
+      account,
+      upstream: new Transport(this.bucketDialer, config, Date.now),
+      timeout: timeouts.bucket,
+      uploadTimeout: timeouts.bucketUploads,
+      isReadOnly: cache.bucketReadOnly,
+      withCredentials: cache.bucketWithCredentials,
+    });
+    // With Redis, the records are there.
+    if (cache.redis) return;
+    const tier = new BucketTier(this.cache, this.bucket);
+    this.cache.shared.tiers.push(tier);
+    tier.start();
   }
 
   private async joinFleet(urls: readonly string[]): Promise<void> {
@@ -154,6 +194,7 @@ export class Engine implements ExchangeLog {
       resolve: (host) => this.dialer.resolve(host),
       timeout: settings.timeouts.redis,
       maxObjectSize: settings.limits.redisObjectSize,
+      bucket: this.bucket,
       isPrimary: this.parts.role !== 'worker',
       // Each machine has a localhost of its own.
       shares: (address) => isOneMachine || address === '' || zoneOf(address) !== 'loopback',

@@ -68,6 +68,7 @@ function App(): JSX.Element {
         {stats?.store.failure && (
           <Failure error={new Error(`The store is failing, so requests go to their origins: ${stats.store.failure}`)} />
         )}
+        {stats?.bucket?.failure && <p class="notice">The bucket is failing: {stats.bucket.failure}</p>}
         {stats?.fleet?.failure && (
           <p class="notice">Redis is failing, so this node shares nothing: {stats.fleet.failure}</p>
         )}

@@ -52,6 +52,8 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
   isUnattended = false;
   /** It is filled from the tier that the fleet shares, so its readers cost the origin nothing. */
   isFromFleet = false;
+  /** Set while a shared tier can supply any range, in place of the origin. */
+  fillGap: ((gap: ByteRange, request: CacheRequest) => RangeFetch) | undefined;
   /** By an operator. */
   isPaused = false;
   /** Whether it has downloaded anything, and so may know more than the store. */
@@ -114,7 +116,13 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
   /** Takes over a response whose head has arrived. Its chunks go to the sink that this returns. */
   adopt(head: ResponseHead, flow: Flow): RangeFetch {
     this.wasRange = head.status === 206;
-    const fetch = new RangeFetch(this, head.contentRange ?? { start: 0, end: this.length ?? Infinity });
+    return this.adoptRange(head.contentRange ?? { start: 0, end: this.length ?? Infinity }, flow);
+  }
+
+  /** The same for bytes that come without a head. */
+  adoptRange(range: ByteRange, flow: Flow): RangeFetch {
+    this.wasRange ||= this.fillGap !== undefined;
+    const fetch = new RangeFetch(this, range);
     fetch.start(flow);
     this.add(fetch);
     return fetch;
@@ -164,6 +172,7 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
       start: range.start,
       end: Math.min(range.end, this.length!, this.body.held.nextPresent(range.start), ...ahead),
     };
+    if (this.fillGap) return this.fillGap(gap, request);
     const requestedAt = this.parts.clock();
     const fetch = new RangeFetch(this, gap, (answer) => {
       const problem = gapProblem(request, gap, variant.head, answer);
@@ -289,10 +298,13 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
   /** A body with a digest is fetched in order, so that it can be checked as it comes. */
   private get canFetchGaps(): boolean {
     const isOpen = !this.refusal && this.options.sha256 === undefined && !this.parts.settings().offline;
-    return isOpen && this.length !== undefined && strongValidator(this.recorder.variant.head) !== undefined;
+    return (
+      isOpen && this.length !== undefined && (this.fillGap ?? strongValidator(this.recorder.variant.head)) !== undefined
+    );
   }
 
   private canFetchGapsFor(request: CacheRequest): boolean {
+    if (this.fillGap) return this.canFetchGaps;
     return this.canFetchGaps && !request.head.control.onlyIfCached && mayAddTo(request, this.recorder.variant);
   }
 

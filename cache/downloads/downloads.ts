@@ -19,6 +19,8 @@ export class BodyLost extends Error {
 
 /** The bodies in use in this process, by cache key. Everyone who reads or fills a body shares one Download. */
 export class Downloads {
+  /** Is told of each body that has become complete and is kept. */
+  onStored: ((key: string, variant: Variant) => void) | undefined;
   private readonly byKey = new BusyMap<string, Download[]>();
   private readonly opening = new Map<string, Promise<void>>();
 
@@ -181,6 +183,7 @@ export class Downloads {
   }
 
   private add(download: Download): Download {
+    download.recorder.onStored = this.onStored;
     const siblings = this.byKey.get(download.key);
     if (siblings) siblings.unshift(download);
     else this.byKey.set(download.key, [download]);

@@ -15,6 +15,8 @@ export class Recorder {
   isDropped = false;
   /** Called when the body is complete, with the variant that has it. */
   onComplete: ((variant: Variant) => void) | undefined;
+  /** Called after that, if the store has been given the variant. */
+  onStored: ((key: string, variant: Variant) => void) | undefined;
   private hash: ContentHash | undefined;
   private sealing: Promise<void> | undefined;
   private isSealed: boolean;
@@ -113,5 +115,6 @@ export class Recorder {
     if (this.isStored) this.store.edit(this.key, grow, body.complete ? body.size : 0);
     else this.store.add(this.key, this.variant);
     this.isStored = true;
+    if (body.complete) this.onStored?.(this.key, this.variant);
   }
 }

@@ -5,6 +5,7 @@ import type { ForwardReason } from '../../policy/decision';
 import { redactUrl } from '../../policy/sharing/redaction';
 import type { CacheRequest, Clock, Reply } from '../contract';
 import type { Promotion } from '../downloads/promotion';
+import type { SharedTiers } from '../shared/tiers';
 import type { Store } from '../store/store';
 import { type At, type Next, type Step } from './next';
 import { refusalToForward } from './refuse';
@@ -20,6 +21,7 @@ interface Parts {
   readonly store: Store;
   readonly downloads: Downloads;
   readonly promotion: Promotion;
+  readonly shared: SharedTiers;
   readonly clock: Clock;
   readonly log: Logger;
 }
@@ -29,7 +31,7 @@ export function deliver(parts: Parts, request: CacheRequest, reply: Reply, at: A
   const { variant, decision, own } = at;
   const age = Math.floor(variant.ageAt(parts.clock()));
   const { bytes } = variant;
-  reply.decide(decision);
+  reply.decide(parts.shared.supplied(request, variant) ? { ...decision, fromBucket: true } : decision);
   if (decision.result !== 'miss' || decision.collapsed) parts.store.countHit(request.key, variant);
   const isSameForAll = request.head.isPlain && !own && variant.looksSameTo(request);
   if (bytes && isSameForAll && reply.whole(variant, bytes, age)) return undefined;
@@ -124,7 +126,7 @@ async function beginGap(
   if (!ranges.every((range) => download.canSupply(range, request))) return 'unobtainable';
   const gap = download.firstGap(ranges)!;
   const running = download.fetchFor(gap.start);
-  if (decision.result !== 'miss' && !(running && download.isFromFleet)) {
+  if (decision.result !== 'miss' && !(running ? download.isFromFleet : download.fillGap)) {
     const isJoining = running !== undefined && running.range.end >= ranges.at(-1)!.end;
     reply.decide({ result: 'miss', reason: 'partial', collapsed: isJoining, ttl: decision.ttl });
   }

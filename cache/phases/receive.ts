@@ -107,6 +107,7 @@ function record(
   download.onDropped = () => reply.decide(decisionOn(at, notStored));
   const fetch = download.adopt(response, answer);
   download.attach(reply, response, fetch.range, request);
+  answer.publication?.recorded?.(download);
   answer.pipeTo(fetch);
   release();
 }
@@ -134,8 +135,12 @@ function store(
   const decision = decisionOn(at);
   reply.decide(decision);
   if (reply.isOpen && isAsAsked) download.attach(reply, response, fetch.range, request);
-  if (response.status === 206) answer.publication?.passed();
-  else answer.publication?.stored(download);
+  if (response.status === 206) {
+    answer.publication?.passed();
+    answer.publication?.storedInPart?.(download);
+  } else {
+    answer.publication?.stored(download);
+  }
   answer.pipeTo(fetch);
   if (attachLater) setImmediate(release);
   else release();

@@ -1,5 +1,5 @@
 import type { Logger } from 'pino';
-import type { CacheRequest, CacheSettings, Clock, Reply } from '../contract';
+import type { CacheRequest, CacheSettings, Clock, Reply, Upstream } from '../contract';
 import type { Download } from '../downloads/download';
 import type { Downloads } from '../downloads/downloads';
 import type { EntryFilter } from '../entry';
@@ -10,6 +10,7 @@ import type { Variant } from '../variant';
 export interface LocalCache {
   readonly store: Store;
   readonly downloads: Downloads;
+  readonly upstream: Upstream;
   readonly clock: Clock;
   readonly log: Logger;
   settings(): CacheSettings;
@@ -32,6 +33,9 @@ export type SharedOutcome = 'answered' | 'news' | 'nothing';
 /** Is told what became of one request to the origin. */
 export interface Publication {
   stored(download: Download): void;
+  /** Only a range of it came, or it is kept only for offline use. Both follow `passed`. */
+  storedInPart?(download: Download): void;
+  recorded?(download: Download): void;
   refreshed(variant: Variant): void;
   /** The response is not one for others. */
   passed(): void;
@@ -44,10 +48,14 @@ export interface SharedVersion {
   read(): AsyncIterable<Buffer>;
 }
 
-/** What this process shares responses with: the other workers, or Redis. Nothing in a tier fails a request. */
+/** What this process shares responses with: other workers, Redis or a bucket. Nothing in a tier fails a request. */
 export interface SharedTier {
   /** Undefined if there is nothing to ask. */
   ask(question: Question): Promise<SharedOutcome> | undefined;
+  /** For a request that has to go to the origin anyway: a copy to validate would spare it the body. */
+  askForCopy?(question: Question): Promise<SharedOutcome> | undefined;
+  /** Whether the response was read from a bucket for this request. */
+  supplied?(request: CacheRequest, variant: Variant): boolean;
   /** The responses for the request's key whose bodies have this SHA-256, even if they have been replaced since. */
   findByDigest?(request: CacheRequest, sha256: string): Promise<SharedVersion[]>;
   /** Called before the origin is asked. */
@@ -84,6 +92,16 @@ export class SharedTiers {
     return asking;
   }
 
+  askForCopy(question: Question): Promise<SharedOutcome> | undefined {
+    let asking: Promise<SharedOutcome> | undefined;
+    for (const tier of this.tiers) asking ??= tier.askForCopy?.(question);
+    return asking;
+  }
+
+  supplied(request: CacheRequest, variant: Variant): boolean {
+    return !this.isEmpty && this.tiers.some((tier) => tier.supplied?.(request, variant));
+  }
+
   async findByDigest(request: CacheRequest, sha256: string): Promise<SharedVersion[]> {
     return (await Promise.all(this.tiers.map(async (tier) => tier.findByDigest?.(request, sha256) ?? []))).flat();
   }
@@ -93,6 +111,8 @@ export class SharedTiers {
     const all = this.tiers.flatMap((tier) => tier.publication?.(request) ?? []);
     return {
       stored: (download) => all.forEach((one) => one.stored(download)),
+      storedInPart: (download) => all.forEach((one) => one.storedInPart?.(download)),
+      recorded: (download) => all.forEach((one) => one.recorded?.(download)),
       refreshed: (variant) => all.forEach((one) => one.refreshed(variant)),
       passed: () => all.forEach((one) => one.passed()),
     };

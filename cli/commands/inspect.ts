@@ -16,7 +16,7 @@ const NOT_RUNNING = 3;
 /** `ngcache status` */
 export async function status(sources: ConfigSources, options: JsonOption & { check?: boolean }): Promise<void> {
   const stats = await withApi(sources, (api) => api.call<StatsView>('GET', '/api/stats'));
-  const { listen, store } = stats;
+  const { listen, store, bucket } = stats;
   const rows = [
     [
       'Proxy',
@@ -39,6 +39,11 @@ export async function status(sources: ConfigSources, options: JsonOption & { che
       ],
       ['Saved', `${formatSize(stats.bytesSaved)} of ${formatSize(stats.bytesServed)} served`],
     );
+  }
+  if (bucket) {
+    const traffic = listen && `${bucket.imported} read, ${bucket.published} uploaded`;
+    const parts = [bucket.url, bucket.readOnly && 'read-only', traffic, bucket.failure && `failing: ${bucket.failure}`];
+    rows.push(['Bucket', parts.filter(Boolean).join(', ')]);
   }
   if (store.failure) rows.push(['Failing', store.failure]);
   report(options, { running: listen !== null, ...stats }, () => table(rows));

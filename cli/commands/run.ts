@@ -11,6 +11,7 @@ import { commandFor, makeDirectory } from '../run/environment';
 import { planFor } from '../run/plan';
 import { privateSettings } from '../run/settings';
 import { Summary } from '../run/summary';
+import { awaitUploads, bucketTotals } from '../run/uploads';
 import { User } from '../run/user';
 
 /** `ngcache run`: a private proxy on the shared cache, for one command. */
@@ -24,14 +25,14 @@ export async function run(sources: ConfigSources, command: string, args: string[
   const summary = new Summary(settings.cache.offline);
   engine.observers.add((exchange) => summary.add(exchange));
   let directory: string | undefined;
-  let ending: Ending;
+  let ending: Ending | undefined;
   try {
     directory = await makeDirectory();
     const roots = [(await engine.config.interception.authority()).certificate, ...engine.config.route.roots];
     const { program, environment } = commandFor(user, setups, { url, roots, directory });
     ending = await runToEnd(program, args, environment);
   } finally {
-    await instance.close(0);
+    await awaitUploads(engine.bucket, ending, instance.close(0));
     // A daemon may still be writing there.
     if (directory) await rm(directory, { recursive: true, force: true, maxRetries: 3 }).catch(() => {});
   }
@@ -43,7 +44,7 @@ export async function run(sources: ConfigSources, command: string, args: string[
     process.exitCode = isMissing ? 127 : 126;
     return;
   }
-  summary.lines(engine.stats, ending === 0, advice).forEach(warn);
+  summary.lines(engine.stats, ending === 0, advice, bucketTotals(engine.bucket)).forEach(warn);
   process.exitCode = typeof ending === 'number' ? ending : 128 + constants.signals[ending];
   // Ending by the same signal tells a calling shell to stop its script too. SIGUSR1 would start Node's inspector.
   if (typeof ending === 'string' && ending !== 'SIGUSR1') process.kill(process.pid, ending);

@@ -78,11 +78,11 @@ export class Summary {
   }
 
   /** `advice` is what the tools have to say about why a command may fail or go round the proxy. */
-  lines(stats: Stats, hasSucceeded: boolean, advice: readonly string[]): string[] {
+  lines(stats: Stats, hasSucceeded: boolean, advice: readonly string[], ofBucket: string = ''): string[] {
     const failure = this.isOffline ? 'not available offline' : 'failed';
     const failed = hasSucceeded || this.failed.size > 0 ? this.failed : this.usual;
     return [
-      totalsOf(stats) + (this.failed.size > 0 ? `, ${this.failed.size} ${failure}` : ''),
+      totalsOf(stats) + (this.failed.size > 0 ? `, ${this.failed.size} ${failure}` : '') + ofBucket,
       ...failed.lines(failure),
       ...this.unrecorded.lines('will not replay offline'),
       ...(this.requests === 0 ? [this.silence()] : []),

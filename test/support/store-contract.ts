@@ -4,9 +4,9 @@ import { FRESH } from './scene';
 
 /**
  * What every store has to do. `arrange` gives two scenes with one origin and one clock: what `writer` fetches,
- * `reader` can get only through the store under test.
+ * `reader` can get only through the store under test. `detail` is what that adds to Cache-Status.
  */
-export function storeContract(arrange) {
+export function storeContract(arrange, detail = '') {
   async function contract() {
     const { writer, reader } = await arrange();
     const store = async (path, headers) => {
@@ -25,7 +25,7 @@ export function storeContract(arrange) {
       const response = await reader.client.get(`/${length}`);
       expect(response).toHaveBody(content(length));
       expect(response).toMatchObject({
-        cacheStatus: 'ngcache; hit; ttl=3595',
+        cacheStatus: `ngcache; hit; ttl=3595${detail}`,
         headers: { age: '5', 'x-odd': 'caf\xe9' },
       });
     }

@@ -2,6 +2,7 @@ import { crc32 } from 'node:zlib';
 import { fingerprint } from '../../../policy/sharing/credentials';
 import { supersedes } from '../../../policy/caching/vary';
 import { Variant, type VariantRecord } from '../../variant';
+import type { BucketBody } from '../bucket/format';
 import type { Redis } from './client';
 
 export const CHUNK_SIZE = 256 * 1024;
@@ -29,6 +30,8 @@ export interface SharedVariant {
   readonly stamp: Stamp;
   /** The lease under which chunks are still being added. */
   readonly filling?: string;
+  /** The body is in the bucket. A node that does not know this field finds no chunks, which is a miss. */
+  readonly inBucket?: BucketBody;
 }
 
 /** The fleet's entries, chunks and leases, as keys in Redis. */
@@ -75,8 +78,12 @@ export class RedisEntries {
       : undefined;
   }
 
+  async removeChunks(lineage: string, length: number): Promise<void> {
+    await Promise.all(chunkKeys(lineage, length).map((key) => this.redis.command(key, 'DEL', key)));
+  }
+
   async hasChunks(lineage: string, length: number): Promise<boolean> {
-    const keys = Array.from({ length: Math.ceil(length / CHUNK_SIZE) }, (_, index) => chunkKey(lineage, index));
+    const keys = chunkKeys(lineage, length);
     return (await Promise.all(keys.map((key) => this.redis.command<number>(key, 'EXISTS', key)))).every(
       (count) => count === 1,
     );
@@ -111,3 +118,5 @@ export class RedisEntries {
 const entryKey = (key: string): string => `ngcache:1:entry:${fingerprint(key)}`;
 const leaseKey = (name: string): string => `ngcache:1:lease:${fingerprint(name)}`;
 const chunkKey = (lineage: string, index: number): string => `ngcache:1:chunk:${lineage}:${index}`;
+const chunkKeys = (lineage: string, length: number): string[] =>
+  Array.from({ length: Math.ceil(length / CHUNK_SIZE) }, (_, index) => chunkKey(lineage, index));

@@ -6,7 +6,9 @@ import type { LocalCache, Publication, Question, SharedOutcome, SharedTier } fro
 import type { CacheRequest } from '../../contract';
 import { lockName } from '../../locks';
 import { emptyEntry, type EntryFilter } from '../../entry';
+import type { Bucket } from '../bucket/bucket';
 import { Claims } from '../claims';
+import { withTags } from '../tags';
 import { isFor } from '../../selection';
 import type { Download } from '../../downloads/download';
 import { Variant } from '../../variant';
@@ -18,9 +20,12 @@ import { CHUNK_SIZE, LEASE_TIME, RedisEntries, type SharedVariant, type Stamp } 
 
 /** How often a node that waits for another's lease looks for its result, in milliseconds. */
 const POLL_EVERY = 20;
+/** With a bucket, a larger body goes there. */
+const LARGEST_BESIDE_BUCKET = 4 * CHUNK_SIZE;
 
 interface FleetSettings extends RedisSettings {
   readonly maxObjectSize: number;
+  readonly bucket: Bucket | undefined;
   /** See PurgeSync. */
   readonly isPrimary: boolean;
   /** Whether responses from this address mean the same on every node. */
@@ -54,7 +59,7 @@ export class Fleet implements SharedTier {
     this.shared = new RedisEntries(this.redis);
     this.purges = new PurgeSync(local, this.redis, this.shared, settings.isPrimary);
     this.leases = new Claims(
-      (key) => local.isBusyWith(key),
+      (key) => local.isBusyWith(key) || settings.bucket?.uploads.has(key) === true,
       (_, lease) => this.release(lease),
     );
   }
@@ -95,7 +100,10 @@ export class Fleet implements SharedTier {
 
   /** Takes a newer response from the fleet, or waits until it is this node's turn to ask the origin. */
   ask({ request, known, needsNewer }: Question): Promise<SharedOutcome> | undefined {
-    if (!needsNewer || !this.isUsable) return undefined;
+    const { bucket } = this.settings;
+    bucket?.probe();
+    const lacksBytes = bucket && known?.isComplete === false && !this.local.downloads.isFilling(request.key);
+    if (!(needsNewer || lacksBytes) || !this.isUsable) return undefined;
     const name = `${request.head.ranges ? 'part' : 'whole'} ${lockName(request, known)}`;
     let asking = this.asking.get(name);
     if (!asking) {
@@ -105,6 +113,10 @@ export class Fleet implements SharedTier {
       this.asking.set(name, asking);
     }
     return asking;
+  }
+
+  supplied(request: CacheRequest, variant: Variant): boolean {
+    return this.settings.bucket?.supplied(request, variant) ?? false;
   }
 
   publication(request: CacheRequest): Publication {
@@ -121,10 +133,27 @@ export class Fleet implements SharedTier {
   private fill(request: CacheRequest, download: Download, stamp: Stamp): void {
     const { variant } = download.recorder;
     const lease = this.leaseFor(request, variant);
-    const fits = (variant.head.contentLength ?? 0) <= this.settings.maxObjectSize;
-    if (!fits || !this.redis.takesWrites || !this.settings.shares(variant.address)) return this.passed(request);
-    const isLive = lease !== undefined && (variant.head.contentLength ?? 0) > CHUNK_SIZE;
-    const begun = isLive ? this.put(request.key, variant, stamp, lease.name) : undefined;
+    const { contentLength } = variant.head;
+    const { bucket, shares } = this.settings;
+    if (!this.redis.takesWrites || !shares(variant.address)) return this.passed(request);
+    const isForBucket = bucket?.isWritable && bucket.admits(request, variant);
+    const limit = Math.min(this.settings.maxObjectSize, isForBucket ? LARGEST_BESIDE_BUCKET : Infinity);
+    if (isForBucket && (contentLength ?? Infinity) > limit) {
+      // The lease is held meanwhile, so the others find the record when it is given back.
+      bucket.uploads.expect(variant, async (stored) => {
+        const { size } = stored.record.body;
+        if (size <= limit) return;
+        if (contentLength === undefined) await this.shared.removeChunks(stored.record.lineage, limit);
+        if (!bucket.isWritable) return;
+        await this.put(request.key, stored, stamp, { inBucket: await bucket.write(request.key, stored) });
+        bucket.counts.published++;
+      });
+      if (contentLength === undefined) void this.publish(request, download, 0, stamp, undefined, limit);
+      return;
+    }
+    if ((contentLength ?? 0) > limit) return this.passed(request);
+    const isLive = lease !== undefined && (contentLength ?? 0) > CHUNK_SIZE;
+    const begun = isLive ? this.put(request.key, variant, stamp, { filling: lease.name }) : undefined;
     const published = this.publish(request, download, 0, stamp, begun);
     if (lease) lease.published = published;
   }
@@ -135,7 +164,7 @@ export class Fleet implements SharedTier {
       const known = (await this.shared.variants(request.key)).find(
         ({ record }) => record.lineage === variant.record.lineage,
       );
-      if (known) await this.put(request.key, variant, stamp, known.filling);
+      if (known) await this.put(request.key, variant, stamp, known);
       return known !== undefined;
     };
     const published = this.track(update().catch(() => false));
@@ -151,10 +180,13 @@ export class Fleet implements SharedTier {
 
   /** Resolves when what has arrived is in Redis. */
   async settle(): Promise<void> {
+    const { bucket } = this.settings;
+    await bucket?.briefly(bucket.uploads.settle());
     await Promise.race([Promise.all(this.publishing), delay(this.settings.timeout, undefined, { ref: false })]);
   }
 
   async close(): Promise<void> {
+    await this.settings.bucket?.finish();
     clearInterval(this.renewal);
     this.leases.close();
     await this.settle();
@@ -167,7 +199,7 @@ export class Fleet implements SharedTier {
     const deadline = performance.now() + this.local.settings().crowdTimeout;
     for (let isOurTurn = false; ;) {
       const candidates = (await this.shared.variants(key))
-        .map((shared) => withTags(shared, request))
+        .map((shared) => ({ ...shared, record: withTags(shared.record, request) }))
         .map((shared) => ({ shared, variant: new Variant(shared.record) }))
         .filter(
           ({ shared, variant }) => !this.purges.log.covers(shared.stamp, { ...emptyEntry(key), variants: [variant] }),
@@ -188,7 +220,7 @@ export class Fleet implements SharedTier {
 
   private async take(
     request: CacheRequest,
-    { record, filling, stamp }: SharedVariant,
+    { record, filling, stamp, inBucket }: SharedVariant,
     variant: Variant,
     own: Variant | undefined,
   ): Promise<boolean> {
@@ -199,6 +231,11 @@ export class Fleet implements SharedTier {
       if (!(await this.mayTake(request.key, variant, stamp))) return false;
       downloads.refresh(request.key, variant.withBody(own.record.body, length, own.bytes));
       return true;
+    }
+    if (inBucket) {
+      const partial = own?.record.lineage === lineage ? own : undefined;
+      const mayTake = (): Promise<boolean> => this.mayTake(request.key, variant, stamp);
+      return (await this.settings.bucket?.take(request, { variant, body: inBucket, partial, mayTake })) ?? false;
     }
     if (length > settings().maxObjectSize || !store.accepts) return false;
     const first = await this.shared.chunk(lineage, 0);
@@ -244,13 +281,12 @@ export class Fleet implements SharedTier {
     start: number,
     stamp: Stamp,
     begun?: Promise<void>,
+    limit: number = this.settings.maxObjectSize,
   ): Promise<boolean> {
     const { recorder } = download;
     // A body of unknown length may never end, so it is not downloaded for the fleet alone.
     const isWanted = (bytes: number): boolean =>
-      !recorder.isDropped &&
-      bytes <= this.settings.maxObjectSize &&
-      (download.length !== undefined || download.readerCount > 1);
+      !recorder.isDropped && bytes <= limit && (download.length !== undefined || download.readerCount > 1);
     const publisher = new Publisher(this.shared, recorder.variant.record.lineage, start, isWanted);
     download.attach(publisher, recorder.variant.head, { start, end: download.length ?? Infinity }, request);
     const finish = async (): Promise<boolean> => {
@@ -266,14 +302,19 @@ export class Fleet implements SharedTier {
     return this.track(finish().catch(() => false));
   }
 
-  private async put(key: string, variant: Variant, stamp: Stamp, filling?: string): Promise<void> {
+  private async put(
+    key: string,
+    variant: Variant,
+    stamp: Stamp,
+    { filling, inBucket }: Pick<SharedVariant, 'filling' | 'inBucket'> = {},
+  ): Promise<void> {
     if (this.purges.log.covers(stamp, { ...emptyEntry(key), variants: [variant] })) return;
     // A cookie stays on the node whose client got it: another node's 127.0.0.1 is someone else.
     const fields = variant.head.fields.filter((name) => !isSetCookie(name)).lines;
     const cookieOwner = variant.record.cookieOwner && 'elsewhere';
     await this.shared.put(
       key,
-      { record: { ...variant.record, fields, cookieOwner }, stamp, filling },
+      { record: { ...variant.record, fields, cookieOwner }, stamp, filling, inBucket },
       this.local.clock(),
     );
   }
@@ -299,11 +340,4 @@ export class Fleet implements SharedTier {
     this.publishing.add(work);
     return work.finally(() => this.publishing.delete(work));
   }
-}
-
-/** The node that fetched it may have had other rules. */
-function withTags(shared: SharedVariant, { ruling }: CacheRequest): SharedVariant {
-  const { tags } = ruling.treatmentOf(new Variant(shared.record).head);
-  if (tags.length === 0) return shared;
-  return { ...shared, record: { ...shared.record, tags: [...new Set([...(shared.record.tags ?? []), ...tags])] } };
 }

@@ -1,6 +1,7 @@
 import { createHash, randomUUID } from 'node:crypto';
 import { BoundedMap } from '../../../collections/bounded-map';
 import { type Entry, type EntryFilter, matchesFilter } from '../../entry';
+import type { Purge } from '../outbox';
 import type { Redis } from './client';
 import type { Stamp } from './entries';
 
@@ -54,16 +55,6 @@ const READ = `${EPOCH}
 export interface Bookmark extends Stamp {
   /** The SHA-1 of the purge that had this number. */
   readonly digest?: string;
-}
-
-/** Part of the store format: see docs/store.md before changing it. */
-export interface Purge {
-  readonly filter: EntryFilter;
-  readonly soft: boolean;
-  /** The process that made it, and has applied it already. */
-  readonly author: string;
-  /** When it was made, by the clock of its own node. */
-  readonly at?: number;
 }
 
 interface News {

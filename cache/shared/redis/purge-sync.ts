@@ -3,9 +3,9 @@ import { readFile, rename, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { LocalCache } from '../tiers';
 import type { EntryFilter } from '../../entry';
-import type { Position } from '../../store/catalog';
-import { Outbox } from './outbox';
-import { type Bookmark, type Purge, PurgeLog } from './purge-log';
+import { Outbox, type Purge } from '../outbox';
+import { taggedByOperator } from '../tags';
+import { type Bookmark, PurgeLog } from './purge-log';
 import type { Redis } from './client';
 import type { RedisEntries } from './entries';
 
@@ -13,7 +13,6 @@ import type { RedisEntries } from './entries';
 const SYNC_EVERY = 200;
 /** With news older than this, in milliseconds, requests wait for the next. */
 const OUT_OF_DATE = 800;
-const ENTRIES_PER_PAGE = 500;
 
 /** Part of the store format: see docs/store.md before changing it. */
 interface Standing {
@@ -176,20 +175,9 @@ export class PurgeSync {
   /** A tag that an operator set is known to this node alone, so the fleet is told the URLs that have it. */
   private async purgeStore(filter: EntryFilter, soft: boolean, here?: () => Promise<number>): Promise<number> {
     const { store } = this.local;
-    const urls = 'tag' in filter ? await this.taggedHere(filter.tag) : [];
+    const urls = 'tag' in filter ? await taggedByOperator(store, filter.tag) : [];
     for (const url of urls) this.outbox.add({ filter: { url }, soft, author: this.author });
     return here?.() ?? store.purge(filter, soft);
-  }
-
-  private async taggedHere(tag: string): Promise<string[]> {
-    const urls: string[] = [];
-    let after: Position | undefined;
-    do {
-      const { listed, next } = await this.local.store.list({ tag, sort: 'url', limit: ENTRIES_PER_PAGE, after });
-      for (const { entry } of listed) if (entry.properties.tags?.includes(tag)) urls.push(entry.key);
-      after = next;
-    } while (after);
-    return urls;
   }
 
   private distrust(): void {

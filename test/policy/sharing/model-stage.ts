@@ -1,3 +1,4 @@
+import { startBucket } from '../../support/bucket';
 import { originCertificate } from '../../support/certificates';
 import { startOrigin } from '../../support/origin';
 import { serve } from '../../support/process';
@@ -46,4 +47,29 @@ export async function twoWorkers(sites) {
     upstream: { retryDelay: '1ms' },
   });
   return { hosts, client, admin, now: Date.now };
+}
+
+/** Two runners that take turns from step to step, with nothing in common but a bucket. */
+export async function twoRunners(sites) {
+  const { config: shared } = await startBucket();
+  let time = Date.UTC(2030, 0, 1);
+  const now = () => time;
+  const hosts = await startHosts(now);
+  const cache = { ...cacheOf(sites), ...shared.cache, bucketWithCredentials: true };
+  const start = () => scene({ ...configOf(sites, hosts), ...shared, cache }, { origin: hosts.front, clock: { now } });
+  const runners = [await start(), await start()];
+  let directories = 0;
+  const stage = {
+    hosts,
+    now,
+    advance: (seconds) => (time += seconds * 1000),
+    /** A runner that starts has heard of every purge. Every other time, it has lost its directory. */
+    async nextStep() {
+      await runners[0].admin.stats();
+      const [{ proxy, client, admin }] = runners.reverse();
+      await proxy.restart({ cache: { ...cache, dir: `cache-${Math.floor(directories++ / 4)}` } });
+      Object.assign(stage, { client, admin });
+    },
+  };
+  return stage;
 }

@@ -89,6 +89,7 @@ export async function perform(stage, site, script, tally = newTally()) {
   const origin = new ModelOrigin(site, stage.hosts, stage.now);
   const play = { stage, site, origin, tally, isOffline: false, purged: { serial: 0, version: 0 } };
   for (const step of script) {
+    await stage.nextStep?.();
     if (step.together) await runTogether(play, step);
     else await INTERLUDES[step.do].act(play, step);
   }

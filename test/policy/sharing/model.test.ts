@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { runCleanups } from '../../support/cleanup';
 import { GUEST, LIFETIME, RULES, site } from './model-site';
-import { oneProcess, twoWorkers } from './model-stage';
+import { oneProcess, twoRunners, twoWorkers } from './model-stage';
 import { newTally, perform, steps } from './model-steps';
 
 // To extend the model, add to its tables: RULES and `site` in model-site, ACTIONS and INTERLUDES in model-steps,
@@ -48,14 +48,15 @@ test(
 const overHttp2 = async (sites) => ({ ...(await oneProcess(sites, { isHttp2: true })), restart: null, reload: null });
 
 test.each([
-  ['across workers', twoWorkers],
-  ['over HTTP/2 to the origins', overHttp2],
+  ['across workers', twoWorkers, 3],
+  ['for two runners on one bucket', twoRunners, 10],
+  ['over HTTP/2 to the origins', overHttp2, 3],
 ])(
   'the same holds %s',
-  async (_, startStage) => {
+  async (_, startStage, divisor) => {
     const tally = newTally();
     // These stages are slow to start, so all sites share one proxy, and a counterexample is not shrunk.
-    const scenarios = fc.sample(scenario, Math.ceil(numRuns / 3));
+    const scenarios = fc.sample(scenario, Math.ceil(numRuns / divisor));
     // So few are drawn that they may have no hit, range, refusal or shared file among them.
     const plain = { ...scenarios[0].site, route: 'direct', refusal: 401, mirrored: false, chunked: false };
     const open = { rule: 'none', audience: 'everyone', terms: `max-age=${LIFETIME}` };

@@ -10,7 +10,7 @@ const direct = ({ exchanges }) => exchanges.filter(({ headers }) => !headers.via
 const complaints = (row, { output }) =>
   row.serve
     ? (output.match(/^\{"level":(?:[456]0|"(?:warn|error|fatal)").*/gm) ?? [])
-    : output.match(/ngcache: .*/g).slice(1);
+    : output.match(/ngcache: (?!uploading to the bucket).*|.*The bucket .*/g).slice(1);
 
 async function expectExport(stage, row, cold) {
   const { output } = await stage.ngcache(['export', '--json', 'all.warc']);
@@ -32,7 +32,7 @@ async function expectExport(stage, row, cold) {
 
 async function expectRefusals(stage, strangers = []) {
   for (const { refusal, ...changes } of strangers) {
-    for (const flags of [['--offline'], []]) {
+    for (const flags of [['--offline'], [], [...stage.bucket, stage.emptyDirectory()]]) {
       const { code, output } = await stage.round(flags, changes);
       expect(output).toMatch(refusal);
       expect(code).not.toBe(0);
@@ -49,7 +49,7 @@ test.concurrent.each(ROWS.map((row) => [row.name, row]))(
         expect(direct(control)).toHaveLength(control.exchanges.length);
       }
 
-      const cold = await succeeded('cold', stage.round([]));
+      const cold = await succeeded('cold', stage.round(stage.bucket));
       expect(downloads(cold.exchanges)).not.toEqual([]);
       expect(direct(cold)).toEqual([]);
       if (row.hasOwnProxy) expect(cold.tunnels).toBeGreaterThan(0);
@@ -59,7 +59,8 @@ test.concurrent.each(ROWS.map((row) => [row.name, row]))(
       const offline = await succeeded('offline', stage.round(['--offline']));
       expect(offline.connections).toBe(0);
 
-      const warm = await succeeded('warm', stage.round([]));
+      // A second runner, which has only the bucket.
+      const warm = await succeeded('warm', stage.round([...stage.bucket, stage.emptyDirectory()]));
       expect(direct(warm)).toEqual([]);
       expect(downloads(warm.exchanges)).toEqual([]);
 

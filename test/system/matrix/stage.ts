@@ -3,12 +3,14 @@ import { rm } from 'node:fs/promises';
 import { homedir, tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { Authority } from '../../../proxy/tls/authority';
+import { BUCKET, bucketServer, bucketVariables, PATIENT } from '../../support/bucket';
 import { content, KiB } from '../../support/origin';
 import { MAIN, ROOT } from '../../support/process';
 import { openNamespace, PATH } from './namespace';
 import { startOrigins } from './origins';
 
 const TOOLS = join(__dirname, 'tools/node_modules');
+const BUCKET_PORT = 19_000;
 const TIME_LIMIT = '120s';
 
 /** Runs the script in $1 while ngcache serves with the other arguments. Its log is shown afterwards. */
@@ -55,6 +57,9 @@ export async function onStage(row, scene) {
     for (const service of row.services) Object.assign(sites, await service(workshop));
     const origins = await startOrigins(namespace, authority, sites);
     cleanups.push(origins.stop);
+    const { server } = bucketServer(join(directory, 'bucket'));
+    await namespace.listen(server, BUCKET_PORT);
+    cleanups.push(() => server.close().closeAllConnections());
     await scene(stageOf(row, directory, namespace, origins));
   } finally {
     while (cleanups.length > 0) await cleanups.pop()();
@@ -92,6 +97,7 @@ function stageOf(row, directory, namespace, origins) {
     ROOT,
     PUBLISHED: join(directory, 'published'),
     NGCACHE_CACHE_DIR: join(directory, 'cache'),
+    ...bucketVariables(`http://127.0.0.1:${BUCKET_PORT}`),
   };
   const run = (command, cwd, env) =>
     namespace.launch(['timeout', '--kill-after=5', TIME_LIMIT, ...command], { cwd, env: { ...machine, ...env } })
@@ -100,6 +106,14 @@ function stageOf(row, directory, namespace, origins) {
   return {
     directory,
     namespace,
+    /** The flags for sharing through the bucket. A row that logs in has its operator's consent. */
+    bucket: [
+      `--bucket=${BUCKET}`,
+      `--set=timeouts.bucket=${PATIENT.bucket}`,
+      `--set=cache.bucketWithCredentials=${Boolean(row.strangers)}`,
+    ],
+    /** The flag that makes a round a new runner's. */
+    emptyDirectory: () => `--cache-dir=${mkdtempSync(join(directory, 'runner-'))}`,
     ngcache: (args) => run(ngcache(args), directory, { HOME: directory }),
 
     /**

@@ -2,14 +2,26 @@ import { randomUUID } from 'node:crypto';
 import { renameSync, writeFileSync } from 'node:fs';
 import { readdir, readFile, rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import { makeDirectory } from '../../../config/make-directory';
-import type { Purge } from './purge-log';
+import { makeDirectory } from '../../config/make-directory';
+import type { EntryFilter } from '../entry';
 
 const MOST_UNSENT = 10_000;
 
+/** Part of the store format: see docs/store.md before changing it. */
+export interface Purge {
+  readonly filter: EntryFilter;
+  readonly soft: boolean;
+  /** The process that made it, and has applied it already. */
+  readonly author: string;
+  /** When it was made, by the clock of its own node. */
+  readonly at?: number;
+  /** It follows from a request, and no operator asked for it. */
+  readonly isInvalidation?: boolean;
+}
+
 /**
- * The purges made on a cache directory that have not reached Redis. Each is a file, so it outlives its process, no
- * other process overwrites it, and any of them can send it.
+ * The purges made on a cache directory that have not reached a shared tier. Each is a file, so it outlives its
+ * process, no other process overwrites it, and any of them can send it.
  */
 export class Outbox {
   private readonly purges = new Map<string, Purge>();

@@ -32,8 +32,8 @@ async function expectExport(stage, row, cold) {
 
 async function expectRefusals(stage, strangers = []) {
   for (const { refusal, ...changes } of strangers) {
-    for (const flags of [['--offline'], [], [...stage.bucket, stage.emptyDirectory()]]) {
-      const { code, output } = await stage.round(flags, changes);
+    for (const flags of [['--offline'], [], stage.bucket]) {
+      const { code, output } = await stage.round(flags, flags === stage.bucket ? stage.newRunner(changes) : changes);
       expect(output).toMatch(refusal);
       expect(code).not.toBe(0);
     }
@@ -60,7 +60,7 @@ test.concurrent.each(ROWS.map((row) => [row.name, row]))(
       expect(offline.connections).toBe(0);
 
       // A second runner, which has only the bucket.
-      const warm = await succeeded('warm', stage.round([...stage.bucket, stage.emptyDirectory()]));
+      const warm = await succeeded('warm', stage.round(stage.bucket, stage.newRunner()));
       expect(direct(warm)).toEqual([]);
       expect(downloads(warm.exchanges)).toEqual([]);
 

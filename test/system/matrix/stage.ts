@@ -112,8 +112,11 @@ function stageOf(row, directory, namespace, origins) {
       `--set=timeouts.bucket=${PATIENT.bucket}`,
       `--set=cache.bucketWithCredentials=${Boolean(row.strangers)}`,
     ],
-    /** The flag that makes a round a new runner's. */
-    emptyDirectory: () => `--cache-dir=${mkdtempSync(join(directory, 'runner-'))}`,
+    /** The changes that make a round a new runner's, with an empty cache directory. */
+    newRunner: (changes = {}) => ({
+      ...changes,
+      env: { ...(changes.env ?? row.env), NGCACHE_CACHE_DIR: mkdtempSync(join(directory, 'runner-')) },
+    }),
     ngcache: (args) => run(ngcache(args), directory, { HOME: directory }),
 
     /**

@@ -1,5 +1,5 @@
 // Writes dist/bundle.js, which server/launch.ts starts: finding and compiling 700 files takes most of a second.
-import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { dirname, join, posix, relative, sep } from 'node:path';
 import { build } from 'esbuild';
 
@@ -81,10 +81,11 @@ const code = outputFiles[0].text.replace(
   (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`,
 );
 
-rmSync(join(root, 'dist/code-cache'), { recursive: true, force: true });
+const bundle = `// The licences of the packages in here are in bundle-licences.md.
+((require, __dirname) => { "use strict"; const exports = {};\n${code}\nreturn exports; })\n`;
+
+// A command may be starting from the old one.
+const draft = join(root, `dist/.bundle-${process.pid}`);
+writeFileSync(draft, bundle);
+renameSync(draft, join(root, 'dist/bundle.js'));
 writeFileSync(join(root, 'dist/bundle-licences.md'), licences.join('\n\n'));
-writeFileSync(
-  join(root, 'dist/bundle.js'),
-  `// The licences of the packages in here are in bundle-licences.md.
-((require, __dirname) => { "use strict"; const exports = {};\n${code}\nreturn exports; })\n`,
-);

@@ -179,7 +179,7 @@ export class Engine implements ExchangeLog {
     });
     // With Redis, the records are there.
     if (cache.redis) return;
-    const tier = new BucketTier(this.cache, this.bucket);
+    const tier = new BucketTier(this.cache, this.bucket, this.parts.role === 'worker');
     this.cache.shared.tiers.push(tier);
     tier.start();
   }

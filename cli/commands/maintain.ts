@@ -3,7 +3,7 @@ import { readBody } from '../../cache/downloads/bodies';
 import { formatSize } from '../../config/quantities';
 import { ConfigError } from '../../config/validate';
 import { type Query, withApi, withStore } from '../api';
-import type { ConfigSources } from '../../config/sources';
+import { type ConfigSources, loadSettings } from '../../config/sources';
 import { everyEntry } from '../../cache/store/every-entry';
 import { counted, type JsonOption, prefixHint, Progress, report } from '../output';
 
@@ -20,8 +20,11 @@ export async function purge(
   const answer = await withApi(sources, (api) =>
     api.call<{ purged: number }>('DELETE', '/api/entries', { url, prefix, host, tag, all, soft }),
   );
+  const { bucket, bucketReadOnly, redis, offline } = (await loadSettings(sources)).cache;
+  const isShared = bucket && !bucketReadOnly && !redis && !offline;
   report(options, answer, ({ purged }) => [
     `${soft ? 'Marked stale' : 'Purged'}: ${counted(purged, 'entry', 'entries')}${purged === 0 ? prefixHint(prefix) : ''}`,
+    ...(isShared ? ['What matches in the bucket is not counted.'] : []),
   ]);
 }
 

@@ -3,10 +3,10 @@ import { formatSize } from '../../config/quantities';
 import { counted, Progress, warn } from '../output';
 import { type Ending, PASSED_ON } from './command';
 
-/** In milliseconds. A log gets a line after the first second, and then one in ten. */
+/** In milliseconds. A terminal shows every tick, and a log gets a line now and then. */
 const TICK = 200;
-const TICKS_TO_FIRST_LINE = 5;
-const TICKS_PER_LINE = 50;
+const FIRST_LINE_AFTER = 1000;
+const LINE_EVERY = 10_000;
 
 /** Shows the uploads that `closing` waits for. A signal ends the wait, and so does one that ended the command. */
 export async function awaitUploads(
@@ -19,14 +19,17 @@ export async function awaitUploads(
   if (typeof ending === 'string') giveUp();
   for (const signal of PASSED_ON) process.on(signal, giveUp);
   const progress = new Progress();
-  let ticks = 0;
+  let nextLineAt = performance.now() + FIRST_LINE_AFTER;
   const timer = setInterval(() => {
     const { responses, bytes } = bucket.uploads.backlog;
     const sent = formatSize(bucket.client.moved.write);
     const line = `uploading to the bucket: ${sent} sent, ${counted(responses, 'response')} of ${formatSize(bytes)} unfinished`;
     if (responses === 0) progress.clear();
     else if (process.stderr.isTTY) progress.show(() => [`ngcache: ${line}`]);
-    else if (++ticks % TICKS_PER_LINE === TICKS_TO_FIRST_LINE) warn(line);
+    else if (performance.now() >= nextLineAt) {
+      warn(line);
+      nextLineAt = performance.now() + LINE_EVERY;
+    }
   }, TICK);
   await closing.finally(() => {
     clearInterval(timer);

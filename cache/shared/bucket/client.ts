@@ -81,8 +81,9 @@ export class S3Client {
     const access = call.method === 'GET' || call.method === 'HEAD' ? 'read' : 'write';
     for (let tries = 1; ; tries++) {
       try {
+        const began = performance.now();
         const answer = this.judge(call, await this.exchange(call, access));
-        if (call.method !== 'DELETE') this.health.worked(access);
+        if (call.method !== 'DELETE') this.health.worked(access, performance.now() - began);
         return answer;
       } catch (error) {
         if (this.isClosed) throw error;

@@ -4,6 +4,7 @@ import type { Logger } from 'pino';
 const FIRST_REST = 10_000;
 const LONGEST_REST = 300_000;
 const WARN_EVERY = 3_600_000;
+const SLOW = 'it is slow: its delays add up to more than timeouts.bucket';
 
 /** Whether the bucket is worth asking. After a failure it is left alone for a while, so an outage costs one wait. */
 export class Health {
@@ -52,15 +53,20 @@ export class Health {
     this.log.warn({ bucket: this.url, cause }, `The bucket ${effect} for now`);
   }
 
-  worked(access: 'read' | 'write'): void {
+  worked(access: 'read' | 'write', milliseconds: number): void {
     if (this.causes[access] === undefined || performance.now() < this.restsUntil[access]) return;
+    if (this.causes[access] === SLOW && milliseconds > this.usual) return this.failed(access, SLOW);
     this.causes[access] = undefined;
     this.log.info({ bucket: this.url }, 'The bucket works again');
   }
 
   /** A bucket that answers each of a thousand look-ups just in time would cost a build more than one that is down. */
   lookedUp(milliseconds: number, atOnce: number): void {
-    this.delay = Math.max(0, this.delay + (milliseconds - this.timeout / 10) / atOnce);
-    if (this.delay > this.timeout) this.failed('read', 'it is slow: its delays add up to more than timeouts.bucket');
+    this.delay = Math.max(0, this.delay + (milliseconds - this.usual) / atOnce);
+    if (this.delay > this.timeout) this.failed('read', SLOW);
+  }
+
+  private get usual(): number {
+    return this.timeout / 10;
   }
 }

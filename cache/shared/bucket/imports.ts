@@ -10,7 +10,7 @@ import { isProtocolKey } from '../../protocol-key';
 import type { Variant } from '../../variant';
 import type { LocalCache } from '../tiers';
 import { type Bodies, inBlocks } from './bodies';
-import type { BucketBody } from './format';
+import { bodyShape, type BucketBody } from './format';
 import { restFromOrigin } from './rest-from-origin';
 
 /** A download takes no more at once, so that it can hold back its source in time. */
@@ -37,7 +37,7 @@ export class Imports {
     const { store, settings } = this.local;
     const { body, partial } = offer;
     if (body.size > settings().maxObjectSize || !store.accepts) return false;
-    if ((request.sha256 ?? body.sha256) !== body.sha256) return false;
+    if (!bodyShape.safeParse(body).success || (request.sha256 ?? body.sha256) !== body.sha256) return false;
     return (partial ? this.extend(request, offer, partial) : this.begin(request, offer)).catch(() => false);
   }
 
@@ -64,9 +64,13 @@ export class Imports {
     download.isFromFleet = true;
     if (!isWhole) this.supplyGaps(download, body);
     const release = download.hold();
-    const { filled } = this.fill(download, request, body, range, blocks);
-    // A body that is complete needs no evidence beyond that for a stored one.
-    if (isIrreplaceable || body.size <= 4 * CHUNK) await filled.then(() => download.settled);
+    const { fetch, filled } = this.fill(download, request, body, range, blocks);
+    // A short one too: the sharing rule asks more of a body that is not complete.
+    if (isIrreplaceable || body.size <= 4 * CHUNK) {
+      await filled;
+      if (fetch.position < range.end) download.recorder.drop();
+      await download.settled;
+    }
     // Held until the requests that are waiting for this have looked again.
     setImmediate(release);
     return !download.recorder.isDropped;

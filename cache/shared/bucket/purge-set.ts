@@ -6,7 +6,7 @@ import { hashOf } from './format';
 const NAME = /^(\d{15})\.(soft|hard)\.(all|(?:url|host|tag|prefix-\d{1,6})-[0-9a-f]{64})$/;
 
 /** Part of the store format: the name of its object says all, so a listing is enough to know the purges. */
-export interface NamedPurge {
+interface NamedPurge {
   readonly time: number;
   readonly soft: boolean;
   /** Its filter, hashed because a URL can hold a secret. */
@@ -38,12 +38,11 @@ export class PurgeSet {
     this.latest = new BoundedMap(capacity);
   }
 
-  add({ time, soft, target }: NamedPurge): this {
+  add({ time, soft, target }: NamedPurge): void {
     const times = this.latest.get(target) ?? { soft: 0, hard: 0 };
     const kind = soft ? 'soft' : 'hard';
     this.latest.set(target, { ...times, [kind]: Math.max(times[kind], time) });
     if (target.startsWith('prefix-')) this.prefixLengths.add(Number(target.split('-')[1]));
-    return this;
   }
 
   /** The strongest purge after `stamp` that covers a response. */
@@ -59,6 +58,6 @@ export class PurgeSet {
       ...[...this.prefixLengths].map((length) => ({ prefix: key.slice(0, length) })),
     ];
     const found = filters.flatMap((filter) => this.latest.get(targetOf(filter)) ?? []);
-    return (['hard', 'soft'] as const).find((kind) => found.some((times) => times[kind] > stamp));
+    return (['hard', 'soft'] as const).find((kind) => found.some((times) => times[kind] > Math.max(0, stamp)));
   }
 }

@@ -2,18 +2,20 @@ import { randomUUID } from 'node:crypto';
 import { readFile, rename, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import * as z from 'zod';
-import { type Entry, type EntryFilter, expiring, purging, tagsOf } from '../../entry';
+import { type Edit, type EntryFilter, expiring, purging, tagsOf } from '../../entry';
 import { Outbox, type Purge } from '../outbox';
 import type { LocalCache } from '../tiers';
 import type { Bucket } from './bucket';
 import { hashOf } from './format';
-import { type NamedPurge, nameOf, purgeNamed, PurgeSet, targetOf } from './purge-set';
+import { nameOf, purgeNamed, PurgeSet, targetOf } from './purge-set';
 
 /** While there are requests, the purges are listed this often, in milliseconds. */
 const LIST_EVERY = 1000;
 /** S3 refuses a machine whose clock is further out, in milliseconds. */
 const CLOCK_SKEW = 15 * 60_000;
 const MOST_UNSENT = 20_000;
+/** More new purges than this are applied in one pass over the whole store. */
+const MOST_SCOPED = 16;
 const EVERYTHING = { all: true } as const;
 
 const scopeShape = z.union([z.strictObject({ url: z.string() }), z.strictObject({ prefix: z.string() })]);
@@ -137,23 +139,29 @@ export class Purges {
     if (news.length === 0) return;
     await store.write().catch(() => {});
     const isEmpty = (await store.usage()).entries === 0 && downloads.all().length === 0;
-    if (!isEmpty || this.listedAt > -Infinity) for (const name of news) await this.purgeStore(name, purgeNamed(name)!);
+    if (!isEmpty || this.listedAt > -Infinity) {
+      const scoped = async (name: string): Promise<void> => {
+        const answer = await this.bucket.client.send({ method: 'GET', name: `purges/${name}` });
+        await this.purgeStore([name], scopeIn(answer?.body));
+      };
+      await (news.length > MOST_SCOPED ? this.purgeStore(news, EVERYTHING) : Promise.all(news.map(scoped)));
+    }
     this.applied = new Set(names);
     await this.save();
   }
 
-  private async purgeStore(name: string, purge: NamedPurge): Promise<void> {
+  private async purgeStore(names: readonly string[], scope: EntryFilter): Promise<void> {
     const { store } = this.local;
-    const answer = await this.bucket.client.send({ method: 'GET', name: `purges/${name}` });
-    const scope = scopeIn(answer?.body);
-    const only = new PurgeSet().add(purge);
-    const requestedBy = purge.time + CLOCK_SKEW;
-    const isCovered = (entry: Entry): boolean =>
-      entry.variants.some(({ record }) => record.requestedAt <= requestedBy) &&
-      only.since(0, entry.key, tagsOf(entry)) !== undefined;
-    store.traffic?.purged(scope, requestedBy);
-    const edit = purge.soft ? expiring : purging;
-    await store.rewrite(scope, (entry) => (isCovered(entry) ? edit(entry) : entry)).catch(() => {});
+    const purges = new PurgeSet();
+    for (const name of names) purges.add(purgeNamed(name)!);
+    const edit: Edit = (entry) => {
+      const requestedAt = Math.min(...entry.variants.map(({ record }) => record.requestedAt));
+      const verdict = purges.since(requestedAt - CLOCK_SKEW, entry.key, tagsOf(entry));
+      return verdict ? (verdict === 'soft' ? expiring : purging)(entry) : entry;
+    };
+    // A listing is sorted, so the last is the newest.
+    store.traffic?.purged(scope, purgeNamed(names.at(-1)!)!.time + CLOCK_SKEW);
+    await store.rewrite(scope, edit).catch(() => {});
   }
 
   private async load(): Promise<Set<string>> {

@@ -29,6 +29,8 @@ export class BucketTier implements SharedTier {
   constructor(
     private readonly local: LocalCache,
     private readonly bucket: Bucket,
+    /** Purges are then made by another process, and have to hold here once they are answered. */
+    private readonly isWorker: boolean,
   ) {
     this.purges = new Purges(local, bucket);
   }
@@ -154,6 +156,7 @@ export class BucketTier implements SharedTier {
     this.lookUps++;
     const reading = Promise.all([Promise.all(names.map((name) => this.read(name))), purges.current]);
     const [lists] = await reading.finally(() => bucket.health.lookedUp(performance.now() - began, this.lookUps--));
+    if (this.isWorker && lists.some((list) => list.length > 0)) await purges.sync();
     return lists.flat().flatMap((record) => {
       const tagged = withTags(variantOf(record).record, request);
       const verdict = purges.since(record.stamp, request.key, tagged.tags);
@@ -184,7 +187,9 @@ export class BucketTier implements SharedTier {
     const body = await bucket.write(key, stored);
     const name = response.offlineOnly ? versionsOf(key, body.sha256) : recordsOf(key);
     const [others] = await Promise.all([this.read(name), this.purges.current]);
-    if (await bucket.uploads.stored(key, stored)) await this.put(key, name, { response, body, stamp }, others);
+    const record = { response, body, stamp };
+    if (!(await bucket.uploads.stored(key, stored)) || !this.holds(key, record)) return;
+    await this.put(key, name, record, others);
     bucket.counts.published++;
   }
 

@@ -139,17 +139,17 @@ export class Fleet implements SharedTier {
     const isForBucket = bucket?.isWritable && bucket.admits(request, variant);
     const limit = Math.min(this.settings.maxObjectSize, isForBucket ? LARGEST_BESIDE_BUCKET : Infinity);
     if (isForBucket && (contentLength ?? Infinity) > limit) {
+      // Until it outgrows the limit, a body of unknown length may be one for Redis.
+      const tried = contentLength === undefined && this.publish(request, download, 0, stamp, undefined, limit);
+      if (tried && lease) lease.published = tried.then(() => true);
       // The lease is held meanwhile, so the others find the record when it is given back.
-      bucket.uploads.expect(variant, async (stored) => {
-        const { size } = stored.record.body;
-        if (size <= limit) return;
-        if (contentLength === undefined) await this.shared.removeChunks(stored.record.lineage, limit);
+      return bucket.uploads.expect(variant, async (stored) => {
+        if (stored.record.body.size <= limit) return;
+        if (tried) await tried.then(() => this.shared.removeChunks(stored.record.lineage, limit));
         if (!bucket.isWritable) return;
         await this.put(request.key, stored, stamp, { inBucket: await bucket.write(request.key, stored) });
         bucket.counts.published++;
       });
-      if (contentLength === undefined) void this.publish(request, download, 0, stamp, undefined, limit);
-      return;
     }
     if ((contentLength ?? 0) > limit) return this.passed(request);
     const isLive = lease !== undefined && (contentLength ?? 0) > CHUNK_SIZE;

@@ -13,7 +13,7 @@ import { startBucket } from '../../support/bucket';
 import { temporaryDirectory } from '../../support/cleanup';
 import { eventually, gate } from '../../support/eventually';
 import { content, KiB, MiB, startOrigin } from '../../support/origin';
-import { ngcache } from '../../support/process';
+import { ngcache, serve } from '../../support/process';
 import { FRESH, scene } from '../../support/scene';
 import { storeContract } from '../../support/store-contract';
 
@@ -227,6 +227,32 @@ test('every kind of purge reaches later runners, and no older copy undoes it', a
   await first.proxy.restart();
   await upload('/a');
   expect(origin.requests[stale].headers['if-none-match']).toBeUndefined();
+});
+
+test('a directory that was away catches up on many purges, and keeps the rest', async () => {
+  const { origin, first, upload, runner } = await team();
+  origin.replies(FRESH, 'old');
+  for (const path of ['/0', '/stays']) await upload(path);
+  const operator = await runner();
+  await first.proxy.restart({}, async () => {
+    for (let index = 0; index < 17; index++) await operator.admin.purge({ url: `${origin.url}/${index}` });
+  });
+  origin.replies(FRESH, 'new');
+  expect(await first.client.get('/0')).toHaveBody('new');
+  expect((await first.client.get('/stays')).cacheStatus).toBe('ngcache; hit; ttl=3600');
+});
+
+test('workers read the bucket, and a purge holds for them once it is answered', async () => {
+  const [bucket, origin] = [await startBucket(), await startOrigin()];
+  origin.replies(FRESH, 'old');
+  const first = await scene(bucket.config, { origin, clock: { now: Date.now } });
+  await first.client.get('/');
+  await first.admin.stats();
+  const { client, admin } = await serve(origin, { ...bucket.config, workers: 2 }, { env: bucket.env });
+  origin.replies(FRESH, 'new');
+  expect((await client.get('/')).cacheStatus).toContain('detail=bucket');
+  await admin.purge({ prefix: origin.url });
+  expect(await client.get('/')).toHaveBody('new');
 });
 
 test('a purge is not undone by an upload under way, and waits for a bucket that refuses it', async () => {

@@ -49,7 +49,7 @@ const overHttp2 = async (sites) => ({ ...(await oneProcess(sites, { isHttp2: tru
 
 test.each([
   ['across workers', twoWorkers, 3],
-  ['for two runners on one bucket', twoRunners, 10],
+  ['for two runners on one bucket', twoRunners, 20],
   ['over HTTP/2 to the origins', overHttp2, 3],
 ])(
   'the same holds %s',

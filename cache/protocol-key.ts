@@ -6,6 +6,17 @@ export function protocolKey(url: string, name: string): string {
   return url + MARK + name;
 }
 
+/** The key of a version that a lock file names. Without a name, how all such keys of the URL begin. */
+export function lockedKey(url: string, name: string = ''): string {
+  return protocolKey(url, `lock/${name}`);
+}
+
+/** What `lockedKey` was given, if it made this key. */
+export function lockedIn(key: string): { url: string; name: string } | undefined {
+  const [url, name] = key.split(lockedKey(''));
+  return url && name ? { url, name } : undefined;
+}
+
 export function isProtocolKey(text: string): boolean {
   return text.includes(MARK);
 }

@@ -11,7 +11,7 @@ import type { StatsView } from '../admin/shapes';
 import { codeOf } from '../http/problem';
 import { isLoopbackHost } from '../http/addresses';
 import { MIRROR_KINDS } from '../protocols/mirrors';
-import { Engine } from '../proxy/engine';
+import { Engine, type EngineOptions } from '../proxy/engine';
 import { localUrl } from '../proxy/listener/listen';
 import type { Settings } from '../config/schema';
 import { type ConfigSources, loadSettings } from '../config/sources';
@@ -103,15 +103,17 @@ class RunningProxy implements Api {
   }
 }
 
-async function withEngine<Result>(
+export async function withEngine<Result>(
   settings: Settings,
   fills: boolean,
   use: (engine: Engine) => Promise<Result>,
+  options: Partial<EngineOptions> = {},
 ): Promise<Result> {
   const engine = await Engine.open(settings, {
     log: await createLogger('warn', 'stderr'),
     mirrorKinds: MIRROR_KINDS,
     role: fills ? undefined : 'inspector',
+    ...options,
   });
   try {
     const { failure } = engine.cache.store;

@@ -33,9 +33,11 @@ export function createProgram(): Command {
     .usage('[options] -- <command> [args...]')
     .argument('<command>')
     .argument('[args...]')
+    .option('--lock <file>', 'write what the command downloads to this lock file')
+    .option('--frozen', 'with --lock: give the command only those URLs, and only those bytes')
     .passThroughOptions()
-    .action(async (command: string, args: string[]) =>
-      (await import('./commands/run.js')).run(sources(), command, args),
+    .action(async (command: string, args: string[], options) =>
+      (await import('./commands/run.js')).run(sources(), command, args, options),
     );
 
   program
@@ -91,7 +93,13 @@ export function createProgram(): Command {
   command('warm [urls-or-files...]', 'fetch URLs into the cache; a file, or - for standard input, lists one per line')
     .option('--concurrency <count>', 'how many at once', '8')
     .option(...header)
-    .action(async (urls, options) => (await import('./commands/warm.js')).warm(sources(), urls, options));
+    .option('--lock <file>', 'fetch what this lock file lists, and check it')
+    .option('--host <host>', 'with --lock: only what it lists of this host')
+    .action(async (urls, options) =>
+      options.lock === undefined
+        ? (await import('./commands/warm.js')).warm(sources(), urls, options)
+        : (await import('./commands/warm-lock.js')).warmLock(sources(), urls, options),
+    );
 
   command('verify', 'check every stored byte against its checksum, and remove what is damaged')
     .option('--dry-run', 'remove nothing')
@@ -99,6 +107,7 @@ export function createProgram(): Command {
 
   filtered(command('export <file>', 'write the cache to a .warc.gz or .warc file, without anything personal'))
     .option('--prefix <text>', 'whose URL starts with this text')
+    .option('--lock <file>', 'only the versions that this lock file lists')
     .action(async (file, options) => (await import('./commands/export.js')).exportCache(sources(), file, options));
 
   command('import <file>', 'add a WARC or HAR file to the cache').action(async (file, options) =>

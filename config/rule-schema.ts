@@ -17,6 +17,7 @@ const BEFORE_RESPONSE = [
   'sha256',
   'marksStale',
   'requestFields',
+  'lock',
 ] as const;
 
 const fieldEdits = z.record(
@@ -45,6 +46,7 @@ export const ruleSchema = z
     match: match.optional(),
     deny: z.boolean().optional(),
     bypass: z.boolean().optional(),
+    lock: z.boolean().optional(),
     ttl: duration.optional(),
     minTtl: duration.optional(),
     maxTtl: duration.optional(),

@@ -1,7 +1,7 @@
 import type { Problem } from '../http/problem';
 
 export type ServeReason =
-  'fresh' | 'max-stale' | 'stale-while-revalidate' | 'stale-if-error' | 'origin-unreachable' | 'offline';
+  'fresh' | 'max-stale' | 'stale-while-revalidate' | 'stale-if-error' | 'origin-unreachable' | 'offline' | 'locked';
 
 /** Why a request went to the origin, with the `fwd` of RFC 9211 §2.2 that stands for it. */
 const FORWARD = {
@@ -54,7 +54,15 @@ export type NotStoredReason =
 
 /** Why the proxy answered by itself. */
 export type LocalReason =
-  'only-if-cached' | 'offline-miss' | 'refused' | 'failed' | 'generated' | 'tunnel' | 'upgrade' | 'intercepted';
+  | 'only-if-cached'
+  | 'offline-miss'
+  | 'frozen'
+  | 'refused'
+  | 'failed'
+  | 'generated'
+  | 'tunnel'
+  | 'upgrade'
+  | 'intercepted';
 
 export type Reason = ServeReason | ForwardReason | LocalReason;
 

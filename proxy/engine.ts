@@ -12,6 +12,7 @@ import { Traces } from './activity/traces';
 import { cacheRequest } from './cache-request';
 import { denial, type Exchange, type ExchangeLog } from './exchange';
 import { FilterRegistry } from './filters/registry';
+import type { Gate } from './gate';
 import type { MirrorKind } from './mirrors/contract';
 import { Pipeline } from './pipeline';
 import type { Protocol, ProtocolHost } from './protocol';
@@ -114,6 +115,10 @@ export class Engine implements ExchangeLog {
     const { settings, ignored } = withoutRestart(this.config.settings, wanted);
     this.current.config = await loadConfig(settings, this.parts);
     if (ignored.length > 0) this.log.warn({ keys: ignored }, 'These settings change only with a restart');
+  }
+
+  setGate(gate: Gate): void {
+    this.pipeline.gate = this.tunnels.gate = gate;
   }
 
   setOffline(offline: boolean): void {

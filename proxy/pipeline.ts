@@ -9,6 +9,7 @@ import type { IncomingRequest, Responder } from './contract';
 import { denial, Exchange, type ExchangeLog } from './exchange';
 import { runFilters } from './filters/chain';
 import type { FilterRegistry } from './filters/registry';
+import type { Gate } from './gate';
 import { answerAsFinalRecipient, countHop } from './max-forwards';
 import type { LoadedConfig } from './loaded-config';
 import { claim, isForMirror } from './mirrors/claims';
@@ -36,6 +37,9 @@ interface PipelineParts {
 export class Pipeline {
   /** Set by the prefetcher: puts its scan in front of a reply. */
   watchPage: ((request: CacheRequest, reply: Reply) => Reply) | undefined;
+
+  /** Set for a command with a lock file. */
+  gate: Gate | undefined;
 
   constructor(private readonly parts: PipelineParts) {}
 
@@ -160,6 +164,7 @@ export class Pipeline {
     if (mirrored) return mirrored.serve ? mirrored.serve(request, reply, this.onward) : this.onward(request, reply);
     if (incoming.takeSocket)
       return this.parts.tunnels.upgrade(exchange, request, incoming.head.received.get('upgrade')!);
+    if (this.gate && ruling.isLocked) return this.gate.handle(request, reply, this.onward);
     for (const protocol of this.parts.protocols) if (protocol.take(request, reply)) return;
     const mayBePage = settings.prefetch.enabled && !peer.client;
     this.parts.cache.handle(request, (mayBePage && this.watchPage?.(request, reply)) || reply);

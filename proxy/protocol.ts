@@ -8,6 +8,8 @@ import type { Routing } from '../policy/rules/rulebook';
 export interface Protocol {
   /** False leaves the request to the next protocol, and in the end to the cache. */
   take(request: CacheRequest, reply: Reply): boolean;
+  /** The request as `take` hands it to the cache, where that changes who is asking. */
+  identify?(request: CacheRequest): CacheRequest;
   /** Finishes what it has yet to store, and gives up what it holds. The cache is still open. */
   close?(): Promise<void>;
 }

@@ -9,6 +9,7 @@ import { hostAndPort, type Origin, parseOrigin, targetAt } from '../http/target'
 import type { AdmittedClient } from './access/access-control';
 import type { Peer } from './contract';
 import { denial, type Exchange } from './exchange';
+import type { Gate } from './gate';
 import type { LoadedConfig } from './loaded-config';
 import { breakOff, Downstream, splice } from './splice';
 import { sniff, type Spoken } from './tls/sniff';
@@ -30,6 +31,8 @@ type TunnelReader = (socket: Socket, peer: Peer, context: SecureContext | undefi
 export class Tunnels {
   /** Set by the listener. */
   reader: TunnelReader | undefined;
+  /** Set for a command with a lock file. */
+  gate: Gate | undefined;
 
   constructor(
     private readonly dialer: Dialer,
@@ -42,6 +45,7 @@ export class Tunnels {
     const refusal = client.reach.tunnelRefusal(origin);
     if (refusal) throw refusal;
     if (this.reader && interception.covers(origin)) return void this.intercept(exchange, client, origin, this.reader);
+    this.askGate(exchange, origin);
     this.dial(exchange, client, origin, new Downstream()).then(
       (opened) =>
         exchange.isOpen
@@ -52,6 +56,7 @@ export class Tunnels {
   }
 
   upgrade(exchange: Exchange, request: CacheRequest, protocol: string): void {
+    if (request.ruling.isLocked) this.gate?.unreadable(`An upgrade at ${request.target.origin.url}`, exchange);
     exchange.decide({ result: 'pass', reason: 'method', notStored: 'method' });
     this.transport.upgrade(originRequest(request), protocol, exchange, (head, accepted, socket) => {
       const fields = head.fields.plus('Connection', 'Upgrade').plus('Upgrade', accepted);
@@ -86,9 +91,10 @@ export class Tunnels {
       const context =
         protocol === 'tls' && !isBlind ? await (await interception.authority()).contextFor(origin.host) : undefined;
       if (!socket.readable) socket.destroy();
-      else if (isBlind)
+      else if (isBlind) {
+        this.askGate(exchange, origin, opening);
         return this.splice(exchange, socket, await (opening ?? this.dial(exchange, client, origin, new Downstream())));
-      else reader(socket, inside(context ? 'https' : 'http'), context);
+      } else reader(socket, inside(context ? 'https' : 'http'), context);
       exchange.decide({ result: 'local', reason: 'intercepted' });
     } catch (error) {
       exchange.failure = Problem.from(error);
@@ -119,6 +125,17 @@ export class Tunnels {
     opening.then(({ socket: server }) => server.destroy()).catch(() => {});
     // Without the server, as when offline, the cache may still have what a slow client wants.
     return { protocol: protocol === 'silent' ? await sniff(socket, Math.max(0, requestHead - patience)) : protocol };
+  }
+
+  /** Throws if the gate refuses a blind tunnel, and then closes what is `opening` for it. */
+  private askGate(exchange: Exchange, origin: Origin, opening?: Promise<Opened>): void {
+    if (!this.gate || !this.config().rulebook.route('CONNECT', targetAt(origin, '/*')).ruling.isLocked) return;
+    try {
+      this.gate.unreadable(`A tunnel to ${hostAndPort(origin.host, origin.port)}`, exchange);
+    } catch (error) {
+      opening?.then(({ socket }) => socket.destroy()).catch(() => {});
+      throw error;
+    }
   }
 
   /** A local server with a certificate of its own making. Only its client can tell whether to trust that. */

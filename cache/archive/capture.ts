@@ -11,6 +11,8 @@ export interface Capture {
   readonly requestFields: Fields;
   readonly response: ResponseHead;
   readonly marks?: readonly Mark[];
+  /** The name under which it is also kept for a lock file, from `Ngcache-Locked-As`. */
+  readonly lockedAs?: string;
   /** Without any transfer coding. It throws, before its last bytes, if it turns out to be damaged. */
   readonly body: AsyncIterable<Buffer> | Iterable<Buffer>;
 }

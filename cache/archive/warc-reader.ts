@@ -61,6 +61,7 @@ export async function* readWarc(chunks: AsyncIterable<Buffer>, headLimit: number
             method: asked.method,
             requestFields: asked.fields,
             marks: warc.tokens('ngcache-marks') as Mark[],
+            lockedAs: /^[\w-]{1,64}$/.exec(warc.get('ngcache-locked-as') ?? '')?.[0],
             ...(await readResponse(block, warc, asked.method, headLimit)),
           };
       }

@@ -20,6 +20,7 @@ export function exchangeRecords(
   variant: Variant,
   marks: readonly Mark[],
   body: AsyncIterable<Buffer>,
+  lockedAs?: string,
 ): WarcRecord[] {
   const { status, statusText, selector, receivedAt, provenance, body: stored, age } = variant.record;
   const { origin, path } = parseTarget(key);
@@ -44,6 +45,7 @@ export function exchangeRecords(
       'Ngcache-Redirect': JSON.stringify({ redirect: provenance.redirect, source: provenance.source }),
     }),
     ...(marks.length > 0 && { 'Ngcache-Marks': marks.join(', ') }),
+    ...(lockedAs && { 'Ngcache-Locked-As': lockedAs }),
     ...(sha256 && { 'WARC-Payload-Digest': `sha256:${sha256}` }),
   };
   return [

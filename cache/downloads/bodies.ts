@@ -2,6 +2,7 @@ import { Valve } from '../../copier/valve';
 import type { NotStoredReason } from '../../policy/decision';
 import type { ResponseHead } from '../../policy/caching/response';
 import type { CacheRequest } from '../contract';
+import type { Download } from './download';
 import { BodyLost, type Downloads } from './downloads';
 import type { Variant } from '../variant';
 
@@ -31,7 +32,15 @@ export async function storeBody(
   chunks: AsyncIterable<Buffer> | Iterable<Buffer>,
   isOfflineOnly: boolean,
 ): Promise<NotStoredReason | undefined> {
-  const download = downloads.begin(request, head, head.receivedAt, isOfflineOnly);
+  return fill(downloads.begin(request, head, head.receivedAt, isOfflineOnly), head, chunks);
+}
+
+/** Gives a download that has just begun all of its body. */
+export async function fill(
+  download: Download,
+  head: ResponseHead,
+  chunks: AsyncIterable<Buffer> | Iterable<Buffer>,
+): Promise<NotStoredReason | undefined> {
   const release = download.hold();
   let dropped: NotStoredReason | undefined;
   const valve = new Valve();

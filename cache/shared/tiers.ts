@@ -56,7 +56,7 @@ export interface SharedTier {
   askForCopy?(question: Question): Promise<SharedOutcome> | undefined;
   /** Whether the response was read from a bucket for this request. */
   supplied?(request: CacheRequest, variant: Variant): boolean;
-  /** The responses for the request's key whose bodies have this SHA-256, even if they have been replaced since. */
+  /** The responses for the request's key whose bodies have this SHA-256 once decoded, even if replaced since. */
   findByDigest?(request: CacheRequest, sha256: string): Promise<SharedVersion[]>;
   /** Called before the origin is asked. */
   publication?(request: CacheRequest): Publication;

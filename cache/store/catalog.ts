@@ -1,4 +1,5 @@
 import { type Entry, type EntryFilter, hostPrefixes } from '../entry';
+import { lockedKey } from '../protocol-key';
 import type { Parameter } from './sqlite/binding';
 import type { Connection } from './sqlite/connection';
 import { readRecords } from './read-entries';
@@ -105,7 +106,12 @@ function clauseFor(filter: EntryFilter): Clause {
 
 /** The stretches of the URL index that a filter covers, in order. Comparing keeps `%` and `_` literal. */
 function spansOf(filter: Exclude<EntryFilter, { tag: string }>): [low: string, high: string][] {
-  if ('url' in filter) return [[filter.url, filter.url]];
+  // The versions that are kept for lock files go with their URL.
+  if ('url' in filter)
+    return [
+      [filter.url, filter.url],
+      [lockedKey(filter.url), lockedKey(filter.url) + LAST],
+    ];
   if ('all' in filter) return [['', LAST]];
   if ('prefix' in filter) return [[filter.prefix, filter.prefix + LAST]];
   return hostPrefixes(filter.host).map((prefix) => [prefix, prefix + LAST]);

@@ -4,7 +4,9 @@ import { buffer } from 'node:stream/consumers';
 import { createGunzip } from 'node:zlib';
 import { storeBody } from '../../cache/downloads/bodies';
 import type { Edit } from '../../cache/entry';
-import { digestIn, isProtocolKey } from '../../cache/protocol-key';
+import { digestIn, isProtocolKey, lockedKey } from '../../cache/protocol-key';
+import { keepAs } from '../../cache/locked-copies';
+import type { Store } from '../../cache/store/store';
 import { Variant } from '../../cache/variant';
 import { isHeadOnly } from '../../policy/caching/offline';
 import { Ruling } from '../../policy/rules/ruling';
@@ -82,13 +84,14 @@ async function take(engine: Engine, item: Capture | Skipped, isWarc: boolean, ta
 /** Applies the same rules as to a response from an origin, and returns why it was not stored. */
 async function store(
   engine: Engine,
-  { url, method, requestFields, response, marks = [], body }: Capture,
+  { url, method, requestFields, response, marks = [], lockedAs, body }: Capture,
   isWarc: boolean,
 ): Promise<string | undefined> {
   const { cache, clock } = engine;
   const ruled = { ...engine.ownRequest(typedTarget(url), new RequestHead(requestFields, clock())), method };
   const own = { key: url, ruling: Ruling.none, urlCredentials: undefined, sha256: digestIn(url) };
-  const request = isWarc && isProtocolKey(url) ? { ...ruled, ...own } : ruled;
+  const named = isWarc && isProtocolKey(url) ? { ...ruled, ...own } : ruled;
+  const request = lockedAs ? { ...named, key: lockedKey(named.key, lockedAs) } : named;
   const head = new ResponseHead(
     response.status,
     response.statusText,
@@ -105,11 +108,21 @@ async function store(
   const entry = cache.store.peek(request.key) ?? (await cache.store.load(request.key));
   const known = entry?.variants.find((other) => variant.competesWith(other));
   if (known?.isComplete && (known.record.receivedAt >= head.receivedAt || head.status === 206)) return 'already stored';
-  if (isOfflineOnly && isHeadOnly(request, head))
-    return void cache.downloads.recordHead(request, head, head.receivedAt);
-  const dropped = await storeBody(cache.downloads, request, head, body, isOfflineOnly);
+  const dropped =
+    isOfflineOnly && isHeadOnly(request, head)
+      ? void cache.downloads.recordHead(request, head, head.receivedAt)
+      : await storeBody(cache.downloads, request, head, body, isOfflineOnly);
   if (!dropped && marks.includes('stale')) cache.store.edit(request.key, markingStale(variant));
+  if (!dropped && lockedAs) await alsoStore(cache.store, request.key, named.key, variant);
   return dropped;
+}
+
+/** A lock's copy answers for its URL too, unless something newer does. */
+async function alsoStore(store: Store, from: string, to: string, imported: Variant): Promise<void> {
+  const [copy, known] = await Promise.all(
+    [from, to].map(async (key) => (await store.load(key))?.variants.find((other) => imported.competesWith(other))),
+  );
+  if (copy && !(known?.isComplete && known.record.receivedAt >= copy.record.receivedAt)) keepAs(store, to, copy);
 }
 
 function markingStale(imported: Variant): Edit {

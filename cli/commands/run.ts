@@ -8,6 +8,7 @@ import { UNTUNED_ENVIRONMENT } from '../../server/tuning';
 import { warn } from '../output';
 import { type Ending, PASSED_ON, runToEnd } from '../run/command';
 import { commandFor, makeDirectory } from '../run/environment';
+import type { LockFlags } from '../run/lock-file';
 import { planFor } from '../run/plan';
 import { privateSettings } from '../run/settings';
 import { Summary } from '../run/summary';
@@ -15,7 +16,9 @@ import { awaitUploads, bucketTotals } from '../run/uploads';
 import { User } from '../run/user';
 
 /** `ngcache run`: a private proxy on the shared cache, for one command. */
-export async function run(sources: ConfigSources, command: string, args: string[]): Promise<void> {
+export async function run(sources: ConfigSources, command: string, args: string[], flags: LockFlags): Promise<void> {
+  const hasLock = flags.lock !== undefined || flags.frozen;
+  const lock = hasLock ? await (await import('../run/lock-file.js')).LockFile.open(flags) : undefined;
   const settings = privateSettings(await loadSettings(sources));
   const user = new User(UNTUNED_ENVIRONMENT, [command, ...args]);
   const { setups, inherited, advice } = await planFor(user, settings);
@@ -24,13 +27,15 @@ export async function run(sources: ConfigSources, command: string, args: string[
   const { engine, url } = instance;
   const summary = new Summary(settings.cache.offline);
   engine.observers.add((exchange) => summary.add(exchange));
+  lock?.attach(engine);
   let directory: string | undefined;
   let ending: Ending | undefined;
   try {
     directory = await makeDirectory();
     const roots = [(await engine.config.interception.authority()).certificate, ...engine.config.route.roots];
-    const { program, environment } = commandFor(user, setups, { url, roots, directory });
+    const { program, environment } = commandFor(user, [...setups, ...(lock?.setups ?? [])], { url, roots, directory });
     ending = await runToEnd(program, args, environment);
+    await lock?.finish(ending === 0);
   } finally {
     await awaitUploads(engine.bucket, ending, instance.close(0));
     // A daemon may still be writing there.
@@ -46,6 +51,8 @@ export async function run(sources: ConfigSources, command: string, args: string[
   }
   summary.lines(engine.stats, ending === 0, advice, bucketTotals(engine.bucket)).forEach(warn);
   process.exitCode = typeof ending === 'number' ? ending : 128 + constants.signals[ending];
+  lock?.lines.forEach(warn);
+  if (lock?.hasFailed) process.exitCode ||= 1;
   // Ending by the same signal tells a calling shell to stop its script too. SIGUSR1 would start Node's inspector.
   if (typeof ending === 'string' && ending !== 'SIGUSR1') process.kill(process.pid, ending);
 }

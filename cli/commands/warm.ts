@@ -12,41 +12,61 @@ import { bar, counted, type JsonOption, print, Progress, report } from '../outpu
 
 const MOST_REDIRECTS = 10;
 
-interface WarmOptions extends JsonOption {
+export interface WarmOptions extends JsonOption {
   readonly header: string[];
   readonly concurrency: string;
+  readonly lock?: string;
+  readonly host?: string;
 }
+
+/** `isLocked`: a lock lists this answer, so even a 404 is no failure. */
+export type Warmed = Fetched & { readonly url: string; readonly isLocked?: boolean };
 
 /** `ngcache warm` */
 export async function warm(sources: ConfigSources, given: string[], options: WarmOptions): Promise<void> {
+  if (options.host !== undefined) throw new ConfigError('--host needs --lock');
+  const concurrency = concurrencyOf(options);
+  const urls = await urlsIn(given);
+  const fetch = async (api: Api, url: string): Promise<Warmed> => ({
+    url: redactUrl(url),
+    ...(await fetchToEnd(api, url, options.header.join('\n'))),
+  });
+  await withApi(sources, (api) => fetchAll(urls, (url) => fetch(api, url), concurrency, options), true);
+}
+
+export function concurrencyOf(options: WarmOptions): number {
   const concurrency = Number(options.concurrency);
   if (!Number.isInteger(concurrency) || concurrency < 1 || concurrency > 64)
     throw new ConfigError('--concurrency: expected a number from 1 to 64');
-  const urls = await urlsIn(given);
-  const results: (Fetched & { url: string })[] = [];
+  return concurrency;
+}
+
+/** Prints each result as it comes, and then the totals. */
+export async function fetchAll<Item>(
+  items: readonly Item[],
+  fetch: (item: Item) => Promise<Warmed>,
+  concurrency: number,
+  options: JsonOption,
+): Promise<void> {
+  const results: Warmed[] = [];
   const progress = new Progress();
   let started = 0;
   let finished = 0;
-  const work = async (api: Api): Promise<void> => {
-    for (let index; (index = started++) < urls.length;) {
-      const result = (results[index] = {
-        url: redactUrl(urls[index]!),
-        ...(await fetchToEnd(api, urls[index]!, options.header.join('\n'))),
-      });
+  const work = async (): Promise<void> => {
+    for (let index; (index = started++) < items.length;) {
+      const result = (results[index] = await fetch(items[index]!));
       progress.clear();
       if (!options.json) print(lineFor(result));
       finished++;
-      progress.show(() => [`${bar(finished, urls.length)} ${finished} of ${urls.length}`]);
+      progress.show(() => [`${bar(finished, items.length)} ${finished} of ${items.length}`]);
     }
   };
-  await withApi(sources, (api) => Promise.all(Array.from({ length: concurrency }, () => work(api))), true).finally(() =>
-    progress.clear(),
-  );
+  await Promise.all(Array.from({ length: concurrency }, work)).finally(() => progress.clear());
   const failed = results.filter(hasFailed).length;
   const notStored = results.filter((result) => !hasFailed(result) && result.notStored).length;
   const cached = results.length - failed - notStored;
   report(options, { cached, notStored, failed, results }, () => [
-    `${counted(urls.length, 'URL')}: ${cached} in the cache, ${notStored} not stored, ${failed} failed`,
+    `${counted(items.length, 'URL')}: ${cached} in the cache, ${notStored} not stored, ${failed} failed`,
   ]);
   if (failed > 0) process.exitCode = 1;
 }
@@ -95,11 +115,11 @@ async function fetchToEnd(api: Api, first: string, headers: string): Promise<Fet
   }
 }
 
-function hasFailed({ error, status }: Fetched): boolean {
-  return error !== null || status >= 400;
+function hasFailed({ error, status, isLocked }: Warmed): boolean {
+  return error !== null || (status >= 400 && !isLocked);
 }
 
-function lineFor(fetched: Fetched & { url: string }): string {
+function lineFor(fetched: Warmed): string {
   const { url, status, bytes, result, notStored, error } = fetched;
   if (hasFailed(fetched)) return `failed      ${url}  (${error ?? `status ${status}`})`;
   return `${(notStored ? 'not stored' : result === 'miss' ? 'stored' : 'cached').padEnd(10)}  ${url}  (${notStored ?? formatSize(bytes)})`;

@@ -10,7 +10,7 @@ const MOST_SHOWN = 10;
 const MOST_KEPT = 10_000;
 const LONGEST_TEXT = 300;
 
-const DONE_WITHOUT = TOOLS.flatMap(({ doesWithout = [] }) => doesWithout);
+export const DONE_WITHOUT = TOOLS.flatMap(({ doesWithout = [] }) => doesWithout);
 
 const NOT_STORED: Partial<Record<NotStoredReason | Decision['reason'], string>> = {
   method: 'only GET and HEAD are stored',
@@ -59,6 +59,8 @@ export class Summary {
     const { decision, failure, incoming, response } = exchange;
     if (decision.reason === 'intercepted') return void this.connections++;
     this.requests++;
+    // The lock has a list of its own.
+    if (decision.reason === 'frozen') return;
     const request = `${incoming.method} ${shownUrl(exchange)}`;
     const status = response?.status ?? 0;
     const isOptional = DONE_WITHOUT.some((pattern) => pattern.test(request));

@@ -48,6 +48,8 @@ export interface Tool {
   readonly commands: RegExp;
   /** Requests whose failure it shrugs off, matched against `METHOD URL`. */
   readonly doesWithout?: readonly RegExp[];
+  /** Variables that turn off its check for a newer version of itself, which would come and go in a lock file. */
+  readonly withoutUpdateCheck?: Environment;
   /** Reads what the user had set. This runs before every command, so it must be quick. */
   inspect(user: User): Setup;
 }

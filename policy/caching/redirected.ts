@@ -8,7 +8,7 @@ import { resolveTarget, type Target, withoutQuery } from '../../http/target';
 /** Registries describe an artifact in the redirect to it, and their clients read that. */
 const DESCRIBES_ARTIFACT = /^(?:x-linked-|x-repo-|docker-)/;
 /** Query parameters that sign a URL at S3, CloudFront, Google, Azure and their like. Any other may name the file. */
-const SIGNS_URL =
+export const SIGNS_URL =
   /^(?:x-(?:amz|goog)-[\w-]+|sig|signature|expires|policy|key-pair-id|(?:awsaccesskey|googleaccess)id|s[eptvr]|spr|sk(?:[estv]|[ot]id))=/i;
 /** These mostly sign a URL, but can also say whose file it is. */
 const MAY_SIGN_URL = /^(?:jwt|token|verify|hmac)=/i;

@@ -11,6 +11,7 @@ export interface Rule {
   match: { url?: string[]; regex?: string; method?: string[]; status?: number[]; contentType?: string[] };
   deny?: boolean;
   bypass?: boolean;
+  lock?: boolean;
   ttl?: number;
   minTtl?: number;
   maxTtl?: number;
@@ -54,6 +55,8 @@ export class Ruling {
 
   readonly deny: Rule | undefined;
   readonly bypass: Rule | undefined;
+  /** Whether a lock file covers the request. */
+  readonly isLocked: boolean;
   readonly followRedirects: boolean;
   readonly ignoreRedirectPrivate: boolean;
   /** Lower-case field names. */
@@ -74,6 +77,7 @@ export class Ruling {
     const early = rules.filter((rule) => !needsResponse(rule));
     this.deny = early.find((rule) => rule.deny);
     this.bypass = first(early, 'bypass');
+    this.isLocked = early.find((rule) => rule.lock !== undefined)?.lock ?? true;
     const following = first(early, 'followRedirects');
     this.followRedirects = following !== undefined;
     this.ignoreRedirectPrivate = following?.ignoreRedirectPrivate ?? false;

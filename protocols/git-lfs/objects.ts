@@ -14,6 +14,16 @@ import { tookLogin } from './storage';
 const OBJECT_RULE: Rule = { name: 'git: LFS object', match: {}, immutable: true, followRedirects: true };
 const SAYS_NOTHING_OF_WHO = /^(?:accept|user-agent|range|cache-control|pragma|via)$/;
 
+/** The object behind a URL that `urlOf` made, and the key that it is stored under. */
+export function lfsObjectAt(url: string): { endpoint: string; oid: string; key: string } | undefined {
+  const [, endpoint, oid] = /^([^?]+)\/objects\/ngcache\/([0-9a-f]{64})$/.exec(url) ?? [];
+  return endpoint && oid ? { endpoint, oid, key: keyOf(endpoint, oid) } : undefined;
+}
+
+function keyOf(endpoint: string, oid: string): string {
+  return protocolKey(endpoint, `lfs/sha256:${oid}`);
+}
+
 /**
  * The stored objects of one LFS endpoint. Endpoints share none: a server can say yes to any object ID, and only a
  * download would show that it has the bytes.
@@ -36,7 +46,7 @@ export class Objects {
       ...asked,
       method: asked.method === 'HEAD' ? 'HEAD' : 'GET',
       target: parseTarget(this.urlOf(oid)),
-      key: protocolKey(this.endpoint, `lfs/sha256:${oid}`),
+      key: keyOf(this.endpoint, oid),
       head: new RequestHead(fields, this.cache.clock()),
       ruling: new Ruling([OBJECT_RULE, ...asked.ruling.rules]),
       urlCredentials: credentials,

@@ -38,6 +38,16 @@ export class OciProtocol implements Protocol {
     return true;
   }
 
+  identify(request: CacheRequest): CacheRequest {
+    const { target, head } = request;
+    const authorization = head.fields.get('authorization');
+    // A ping has to go on telling a client without a token to get one.
+    const login =
+      authorization && CONTENT.test(target.path) ? this.tokens.loginFor(target.origin, authorization) : undefined;
+    if (login === undefined) return request;
+    return { ...request, head: new RequestHead(head.received, this.host.cache.clock(), withLogin(head.fields, login)) };
+  }
+
   private toRegistry(request: CacheRequest, reply: Reply): void {
     const { cache } = this.host;
     const { method, target, head } = request;
@@ -49,11 +59,7 @@ export class OciProtocol implements Protocol {
     if (requestCredentials(request) === undefined) {
       return cache.handle(request, new RegistryReply(reply, (challenge) => this.tokens.challenged(target, challenge)));
     }
-    // A ping has to go on telling a client without a token to get one.
-    const login = authorization && !isPing ? this.tokens.loginFor(target.origin, authorization) : undefined;
-    if (login === undefined) return cache.handle(request, reply);
-    const asLogin = new RequestHead(head.received, cache.clock(), withLogin(head.fields, login));
-    cache.handle({ ...request, head: asLogin }, reply);
+    cache.handle(this.identify(request), reply);
   }
 
   private toRealm(request: CacheRequest, reply: Reply, form: string): void {

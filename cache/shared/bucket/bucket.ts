@@ -1,6 +1,7 @@
 import { isIP } from 'node:net';
 import { setTimeout as delay } from 'node:timers/promises';
 import { isLoopbackHost, zoneOf } from '../../../http/addresses';
+import { contentOf } from '../../../http/content-digest';
 import { parseOrigin } from '../../../http/target';
 import { isAnonymous } from '../../../policy/sharing/audience';
 import type { CacheRequest } from '../../contract';
@@ -88,9 +89,15 @@ export class Bucket {
   }
 
   /** Uploads the body of a stored response. */
-  write(key: string, variant: Variant): Promise<BucketBody> {
+  async write(key: string, variant: Variant): Promise<BucketBody> {
     const { size, sha256 = hashOf(variant.bytes!) } = variant.record.body;
-    return this.bodies.write(sha256, size, readBody(this.local.downloads, key, variant));
+    const read = (): AsyncIterable<Buffer> => readBody(this.local.downloads, key, variant);
+    const body = await this.bodies.write(sha256, size, read());
+    if (!variant.head.fields.has('content-encoding')) return body;
+    return {
+      ...body,
+      decoded: (await contentOf(variant.head.fields, read(), this.local.settings().maxObjectSize)).sha256,
+    };
   }
 
   async take(request: CacheRequest, offer: Offer): Promise<boolean> {

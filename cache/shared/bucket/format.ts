@@ -25,6 +25,11 @@ export function blockSizeOf(size: number): number {
 export const bodyShape = z
   .object({
     sha256: z.string().regex(/^[0-9a-f]{64}$/),
+    /** Of a body with a content coding: the SHA-256 without it, by which a lock file names it. */
+    decoded: z
+      .string()
+      .regex(/^[0-9a-f]{64}$/)
+      .optional(),
     size: z.int().min(0),
     /** The CRC-32 of each block, in base64, so that a range can be checked. */
     sums: z.base64(),

@@ -16,6 +16,7 @@ import { Purges } from './purges';
 const MOST_VARIANTS = 16;
 
 const recordsOf = (key: string): string => `records/${hashOf(key)}`;
+const nameOf = ({ decoded, sha256 }: BucketBody): string => decoded ?? sha256;
 const versionsOf = (key: string, sha256: string): string => `versions/${hashOf(key)}/${sha256}`;
 
 /** The tier that machines share through a bucket alone, behind each one's own store. Nothing here fails a request. */
@@ -75,7 +76,7 @@ export class BucketTier implements SharedTier {
     if (!this.bucket.isReadable || !/^[0-9a-f]{64}$/.test(sha256)) return [];
     const found = await this.lookUp(request, [recordsOf(request.key), versionsOf(request.key, sha256)]).catch(() => []);
     return found
-      .filter(({ record }) => record.body.sha256 === sha256)
+      .filter(({ record }) => nameOf(record.body) === sha256)
       .map(({ record, variant }) => ({ variant, read: () => this.readWhole(record.body) }));
   }
 
@@ -185,7 +186,7 @@ export class BucketTier implements SharedTier {
     if (!response || !bucket.isWritable || !bucket.admits(request, stored)) return;
     // The body first, so that no record names one that is not there yet.
     const body = await bucket.write(key, stored);
-    const name = response.offlineOnly ? versionsOf(key, body.sha256) : recordsOf(key);
+    const name = response.offlineOnly ? versionsOf(key, nameOf(body)) : recordsOf(key);
     const [others] = await Promise.all([this.read(name), this.purges.current]);
     const record = { response, body, stamp };
     if (!(await bucket.uploads.stored(key, stored)) || !this.holds(key, record)) return;
@@ -223,7 +224,7 @@ export class BucketTier implements SharedTier {
   }
 
   private async keepVersion(key: string, record: BucketRecord): Promise<void> {
-    const name = versionsOf(key, record.body.sha256);
+    const name = versionsOf(key, nameOf(record.body));
     await this.put(key, name, record, await this.read(name));
   }
 

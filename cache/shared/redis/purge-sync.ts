@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { removeLockedCopies } from '../../locked-copies';
 import { readFile, rename, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { LocalCache } from '../tiers';
@@ -167,6 +168,7 @@ export class PurgeSync {
     for (const { filter, soft } of purges) {
       if ('url' in filter && !soft) store.invalidate(filter.url);
       else await this.purgeStore(filter, soft).catch(() => this.distrust());
+      if ('url' in filter && !soft) await removeLockedCopies(store, filter.url).catch(() => this.distrust());
     }
     // The position must not be saved ahead of the store.
     await store.write().catch(() => this.distrust());

@@ -6,6 +6,7 @@ const ROOT_FILES = ['NODE_EXTRA_CA_CERTS', 'DENO_CERT'];
 /** Node, Deno and Bun, as runtimes. */
 export const node: Tool = {
   commands: /^(?:node|deno)$/,
+  withoutUpdateCheck: { DENO_NO_UPDATE_CHECK: '1' },
   doesWithout: [/^GET https:\/\/dl\.deno\.land\/[\w-]+-latest\.txt/],
   inspect(user) {
     const { NODE_OPTIONS: own = '', NODE_USE_ENV_PROXY = '1' } = user.environment;

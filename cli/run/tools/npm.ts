@@ -5,6 +5,7 @@ import { allSetTo, ownProxies, type Tool } from '../tool';
 /** npm, and those that read its settings: pnpm, Bun and Yarn 1. */
 export const npm: Tool = {
   commands: /^(?:p?npm|p?npx|yarn(?:pkg)?|bunx?|corepack)$/,
+  withoutUpdateCheck: { npm_config_update_notifier: 'false', pnpm_config_update_notifier: 'false' },
   doesWithout: [
     /^POST \S+\/-\/npm\/v1\/security\//,
     // The checks for a newer version of themselves.

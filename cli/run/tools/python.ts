@@ -8,6 +8,7 @@ const ROOT_FILES = ['PIP_CERT', 'REQUESTS_CA_BUNDLE'];
 /** pip, Poetry, conda, and all that use the requests library. uv reads the common variables. */
 export const python: Tool = {
   commands: /^(?:pip[\d.]*|pipx|python[\d.]*|poetry|conda|mamba)$/,
+  withoutUpdateCheck: { PIP_DISABLE_PIP_VERSION_CHECK: '1' },
   doesWithout: [/^GET https:\/\/pypi\.org\/(?:simple\/pip\/|pypi\/pip\/json)$/],
   inspect(user) {
     const pip = pipFiles(user).map((file) => user.text(file));

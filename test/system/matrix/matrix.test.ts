@@ -10,7 +10,7 @@ const direct = ({ exchanges }) => exchanges.filter(({ headers }) => !headers.via
 const complaints = (row, { output }) =>
   row.serve
     ? (output.match(/^\{"level":(?:[456]0|"(?:warn|error|fatal)").*/gm) ?? [])
-    : output.match(/ngcache: (?!uploading to the bucket).*|.*The bucket .*/g).slice(1);
+    : output.match(/ngcache: (?!uploading to the bucket|locked \d).*|.*The bucket .*/g).slice(1);
 
 async function expectExport(stage, row, cold) {
   const { output } = await stage.ngcache(['export', '--json', 'all.warc']);
@@ -28,6 +28,19 @@ async function expectExport(stage, row, cold) {
     expect(skipped).toEqual({});
     expect(exported).toBeGreaterThan(0);
   }
+}
+
+const lockFlags = (stage, row, name) => (row.serve ? [] : ['--lock', join(stage.directory, name)]);
+
+/** With an empty cache and no bucket, so that every token and signature is new and every byte is checked. */
+async function expectFrozen(stage, row) {
+  const [cold, warm] = ['cold.lock', 'warm.lock'].map((name) => readFileSync(join(stage.directory, name), 'utf8'));
+  expect(cold).toMatch(/ sha256=| id=/);
+  expect(warm).toBe(cold);
+  const flags = [...lockFlags(stage, row, 'cold.lock'), '--frozen'];
+  const frozen = await succeeded('frozen', stage.round(flags, stage.newRunner()));
+  expect(downloads(frozen.exchanges)).not.toEqual([]);
+  expect([direct(frozen), complaints(row, frozen)]).toEqual([[], []]);
 }
 
 async function expectRefusals(stage, strangers = []) {
@@ -49,7 +62,7 @@ test.concurrent.each(ROWS.map((row) => [row.name, row]))(
         expect(direct(control)).toHaveLength(control.exchanges.length);
       }
 
-      const cold = await succeeded('cold', stage.round(stage.bucket));
+      const cold = await succeeded('cold', stage.round([...stage.bucket, ...lockFlags(stage, row, 'cold.lock')]));
       expect(downloads(cold.exchanges)).not.toEqual([]);
       expect(direct(cold)).toEqual([]);
       if (row.hasOwnProxy) expect(cold.tunnels).toBeGreaterThan(0);
@@ -60,10 +73,12 @@ test.concurrent.each(ROWS.map((row) => [row.name, row]))(
       expect(offline.connections).toBe(0);
 
       // A second runner, which has only the bucket.
-      const warm = await succeeded('warm', stage.round(stage.bucket, stage.newRunner()));
+      const second = [...stage.bucket, ...lockFlags(stage, row, 'warm.lock')];
+      const warm = await succeeded('warm', stage.round(second, stage.newRunner()));
       expect(direct(warm)).toEqual([]);
       expect(downloads(warm.exchanges)).toEqual([]);
 
+      if (!row.serve) await expectFrozen(stage, row);
       await expectRefusals(stage, row.strangers);
       expect([cold, offline, warm].flatMap((round) => complaints(row, round))).toEqual([]);
     }),

@@ -58,7 +58,7 @@ export class LockFile {
   async finish(hasSucceeded: boolean): Promise<void> {
     const { name, destination, gate, lock } = this;
     if (!destination) {
-      await gate.settle();
+      await unlessInterrupted(gate.settle()).catch((error) => gate.findings.set('The last check', messageOf(error)));
       this.hasFailed = gate.findings.size > 0;
       return this.list(`${counted(gate.findings.size, 'request')} did not match ${name}:`);
     }

@@ -40,7 +40,8 @@ export class Copies {
   /** Call it once the cache has had all of the response. */
   async keep(request: CacheRequest, answer: Answer): Promise<void> {
     const { store, downloads } = this.cache;
-    if (store.isReadOnly) return;
+    // What a URL names by its digest is never replaced.
+    if (store.isReadOnly || request.sha256 !== undefined) return;
     await downloads.settle();
     const key = lockedKey(request.key, copyName(answer));
     const all = await this.find(request, answer);

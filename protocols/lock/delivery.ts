@@ -5,13 +5,13 @@ import { hasContent, type ResponseHead } from '../../policy/caching/response';
 
 /** Sends a client what it asked for of a whole response that is passing by. */
 export class Delivery {
+  hasBegun = false;
   private readonly valve = new Valve();
   private readonly presentation: Presentation;
   private held: Buffer[] = [];
   private position = 0;
   private taken = 0;
   private sent = 0;
-  private hasBegun = false;
 
   /** With `holds`, nothing is sent before `end` until there are more bytes than that, and the last ones never. */
   constructor(
@@ -44,7 +44,8 @@ export class Delivery {
 
   private send(keep: number): void {
     const chunks = this.held.splice(0, this.held.length - keep);
-    if (!this.hasBegun && this.reply.isOpen) this.reply.head(this.presentation.head);
+    if (!this.reply.isOpen) return;
+    if (!this.hasBegun) this.reply.head(this.presentation.head);
     this.hasBegun = true;
     for (const bytes of chunks)
       if (this.reply.isOpen) this.reply.chunk(bytes, (this.sent += bytes.length) - bytes.length);

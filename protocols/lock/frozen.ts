@@ -25,14 +25,16 @@ const MOST_SURPLUS = 256 * 1024 * 1024;
 export class FrozenGate extends LockGate {
   /** Requests that tools make now and then and do without, as `METHOD URL`. Unlisted, they fail only themselves. */
   optional: readonly RegExp[] = [];
+  private readonly checking = new Set<Promise<void>>();
   private readonly keeping: Promise<void>[] = [];
 
   unreadable(what: string, reply: Reply): void {
     throw this.violation(what, 'ngcache cannot read it, and so cannot check it', reply);
   }
 
-  /** What has reached a client is checked, so nothing more is waited for than its copy. */
+  /** A client may have made do with the beginning of a large body, so that is still checked. */
   async settle(): Promise<void> {
+    await Promise.allSettled(this.checking);
     await Promise.all(this.keeping);
   }
 
@@ -65,9 +67,10 @@ export class FrozenGate extends LockGate {
       if (await this.sendCopy(passage, copy)) return;
       incoming = await this.fetch(passage, false);
     }
-    await (isRepository && isAdvertisement(incoming.head)
-      ? this.advertise(passage, incoming)
-      : this.check(passage, incoming, answers));
+    if (isRepository && isAdvertisement(incoming.head)) return this.advertise(passage, incoming);
+    const checking = this.check(passage, incoming, answers).finally(() => this.checking.delete(checking));
+    this.checking.add(checking);
+    return checking;
   }
 
   protected async gitPost(passage: Passage): Promise<void> {
@@ -114,8 +117,14 @@ export class FrozenGate extends LockGate {
   private fetch({ request, left, ask }: Passage, trustsStore: boolean): Promise<Incoming> {
     const now = this.engine.clock();
     const whole = forWhole(request, now);
-    if (repositoryOf(request)) return ask(withFields(whole, whole.head.received.without('accept-encoding'), now), left);
-    return ask(trustsStore || lfsObjectAt(request.key) ? whole : { ...whole, reload: 'validate' }, left);
+    const asked: CacheRequest = repositoryOf(request)
+      ? withFields(whole, whole.head.received.without('accept-encoding'), now)
+      : { ...whole, reload: trustsStore || lfsObjectAt(request.key) ? 'any' : 'validate' };
+    // From the head on, `check` says when to stop.
+    const waiting = new AbortController();
+    const giveUp = (): void => waiting.abort();
+    left.addEventListener('abort', giveUp);
+    return ask(asked, waiting.signal).finally(() => left.removeEventListener('abort', giveUp));
   }
 
   private async advertise({ request, reply }: Passage, incoming: Incoming): Promise<void> {
@@ -123,10 +132,10 @@ export class FrozenGate extends LockGate {
     sendListing(reply, incoming, advertising(await wholeOf(incoming.body), refs));
   }
 
-  private async check({ request, reply }: Passage, { head, body }: Incoming, answers: Answer[]): Promise<void> {
+  private async check({ request, reply, left }: Passage, { head, body }: Incoming, answers: Answer[]): Promise<void> {
     const changed = (got: string): Problem => {
       const locked = answers.map(described).join(' or ') || 'a git repository';
-      return this.violation(nameOf(request), `the lock has ${locked}, but the origin gave ${got}`, reply);
+      return this.violation(nameOf(request), `the lock has ${locked}, but got ${got}`, reply);
     };
     if (!isDownload(request.method, head)) {
       const got = answerOf(request, head);
@@ -143,6 +152,9 @@ export class FrozenGate extends LockGate {
     let mayFit =
       head.fields.has('content-encoding') || answers.some(({ size }) => (head.contentLength ?? size) === size);
     const delivery = new Delivery(asAnswered(request, this.engine.clock()), reply, head, HELD_WHOLE);
+    const dropUnseen = (): void => void (delivery.hasBegun || body.destroy());
+    if (left.aborted) dropUnseen();
+    left.addEventListener('abort', dropUnseen);
     for await (const bytes of body as AsyncIterable<Buffer>) {
       await digest.add(bytes);
       if (digest.size > limit) throw changed(`more than ${limit} bytes`);

@@ -36,7 +36,13 @@ test('run writes a lock, a failed command leaves it, and a frozen run fails thou
 
   publish('new');
   writeFileSync(path, `\uFEFF${text.replaceAll('\n', '\r\n')}`);
-  const { code, stderr } = await cli('run', ...LOCK, '--frozen', '--cache-dir=empty', ...fetching(url, `${origin.url}/b`));
+  const { code, stderr } = await cli(
+    'run',
+    ...LOCK,
+    '--frozen',
+    '--cache-dir=empty',
+    ...fetching(url, `${origin.url}/b`),
+  );
   expect(stderr).toMatch(new RegExp(`GET ${url}: .*${sha256('old')}.*${sha256('new')}.*\n.*/b: it is not in the lock`));
   expect(code).toBe(1);
 });
@@ -77,7 +83,9 @@ test('warm fetches a lock, and export writes just that, which replays beside a n
   server.stop();
   const script = `git clone -q ${repository.url} && git -C app rev-parse HEAD && "$@"`;
   const build = ['--', 'sh', '-c', script, 'sh', ...fetching(url).slice(1)];
-  expect(await succeeds(cli('run', ...LOCK, '--frozen', '--offline', '--cache-dir=inside', ...build))).toBe(`${commit}\nold`);
+  expect(await succeeds(cli('run', ...LOCK, '--frozen', '--offline', '--cache-dir=inside', ...build))).toBe(
+    `${commit}\nold`,
+  );
 });
 
 describe('the example for', () => {

@@ -38,13 +38,16 @@ describe.each([
     await proxy.restart();
     const asked = origin.requests.length;
     const findings = await frozen(proxy, lock, async () => {
-      expect((await client.get('/a', RELOAD)).body).toEqual(old);
-      expect(await client.get('/a', { range: 'bytes=10-19' })).toMatchObject({ status: 206, body: old.subarray(10, 20) });
-      expect(await client.get('/a', { 'if-none-match': '"v1", "v2"' })).toMatchObject({ status: 200, body: old });
+      expect(sha256((await client.get('/a', RELOAD)).body)).toBe(sha256(old));
+      expect(await client.get('/a', { range: 'bytes=10-19' })).toMatchObject({
+        status: 206,
+        body: old.subarray(10, 20),
+      });
+      expect(sha256((await client.get('/a', { 'if-none-match': '"v1", "v2"' })).body)).toBe(sha256(old));
       expect((await client.send('HEAD', '/a')).headers.etag).toBe('"v1"');
     });
     expect([findings, origin.requests.length]).toEqual([[], asked]);
-    expect((await client.get('/a')).body).toEqual(newer);
+    expect(sha256((await client.get('/a')).body)).toBe(sha256(newer));
 
     await admin.purge({ url: `${origin.url}/a` });
     expect(await admin.urls()).toEqual([]);
@@ -57,7 +60,9 @@ describe.each([
     expect(await admin.urls()).toEqual([]);
     expect(await frozen(proxy, lock, () => client.get('/a'))).toHaveLength(1);
     origin.serves(old, { fields: { 'cache-control': control } });
-    expect(await frozen(proxy, lock, async () => expect((await client.get('/a')).body).toEqual(old))).toEqual([]);
+    expect(
+      await frozen(proxy, lock, async () => expect(sha256((await client.get('/a')).body)).toBe(sha256(old))),
+    ).toEqual([]);
   });
 
   test('comes from the bucket by its digest, though it was compressed and has been replaced', async () => {
@@ -72,20 +77,20 @@ describe.each([
     await proxy.restart();
     const second = await stage(config, { origin, clock });
     origin.requests.length = 0;
-    const command = async () => expect(gunzipSync((await second.client.get('/a')).body)).toEqual(old);
+    const command = async () => expect(sha256(gunzipSync((await second.client.get('/a')).body))).toBe(sha256(old));
     expect([await frozen(second.proxy, lock, command), origin.requests]).toEqual([[], []]);
   });
 });
 
 test('the origin is asked where the cache has another version that is still fresh, or a lost body', async () => {
-  const [locked, other] = [content(200 * KiB, 'locked'), content(200 * KiB, 'other')];
+  const [locked, other] = [content(300 * KiB, 'locked'), content(300 * KiB, 'other')];
   const first = await stage();
   const { origin, proxy, client } = await stage({}, { origin: first.origin });
   origin.serves(other);
   await client.get('/a');
   origin.serves(locked, { etag: '"v2"' });
   const lock = await locking(first.proxy, () => first.client.get('/a'));
-  const command = async () => expect((await client.get('/a')).body).toEqual(locked);
+  const command = async () => expect(sha256((await client.get('/a')).body)).toBe(sha256(locked));
   expect(await frozen(proxy, lock, command)).toEqual([]);
   expect(proxy.bodyFiles()).toHaveLength(1);
   await proxy.restart({}, () => rmSync(proxy.bodyFiles()[0]));
@@ -107,6 +112,13 @@ test.each([
   origin.serves(Buffer.concat([Buffer.from('!'), bytes.subarray(1)]), options);
   const command = () => expect(client.get('/a', fields)).rejects.toThrow('the body was cut');
   expect(await frozen(proxy, lock, command)).toHaveLength(1);
+});
+
+test('a large body is still checked when its client makes do with the beginning', async () => {
+  const { origin, proxy, client } = await stage();
+  const text = `ngcache-lock 1\n${origin.url}/a ${download(content(16 * MiB, 'locked'))}`;
+  origin.serves(content(16 * MiB), { fields: { 'cache-control': 'no-store' } });
+  expect(await frozen(proxy, { text }, async () => (await client.open('/a')).leave())).toHaveLength(1);
 });
 
 test('the lock is the same whatever the coding, the conditions, the range, and however much the client reads', async () => {
@@ -166,7 +178,10 @@ test('a redirect and a 404 stay as they were, and without a copy a change fails'
   const lock = await locking(proxy, both);
   origin.handles(({ url }, response) => response.writeHead(url === '/a' ? 302 : 200, { location: '/v2' }).end('echo'));
   await both();
-  const locked = [{ status: 302, headers: { location: '/v1' }, text: '' }, { status: 404, text: '' }];
+  const locked = [
+    { status: 302, headers: { location: '/v1' }, text: '' },
+    { status: 404, text: '' },
+  ];
   expect(await frozen(proxy, lock, async () => expect(await both()).toMatchObject(locked))).toEqual([]);
   await admin.purge({ all: true });
   expect(await frozen(proxy, lock, both)).toEqual([
@@ -177,7 +192,12 @@ test('a redirect and a 404 stay as they were, and without a copy a change fails'
 
 test('a URL that changes within the run is named, and an outage counts only where nothing else came', async () => {
   const { origin, proxy, client } = await stage();
-  const answers = [[503, ''], [200, 'one'], [200, 'two'], [503, '']];
+  const answers = [
+    [503, ''],
+    [200, 'one'],
+    [200, 'two'],
+    [503, ''],
+  ];
   origin.handles((_, response) => response.writeHead(answers[0][0]).end(answers.shift()[1]));
   const lock = await locking(proxy, async () => {
     for (const path of ['/a', '/a', '/a', '/down']) await client.get(path);
@@ -191,8 +211,12 @@ test('what is not listed never reaches the origin, unless a rule says so', async
   const rules = [{ match: { url: '*/free' }, lock: false }];
   const { origin, proxy, client } = await stage({ rules, presets: ['oci'] });
   origin.replies(FRESH, 'body');
-  const allowed = () => Promise.all([client.send('POST', '/hook/secret', {}, 'a'), client.get('/free'), client.get('/token')]);
-  const lock = await locking(proxy, async () => [await allowed(), (await tunnelThrough(proxy.url, origin.authority)).socket.end()]);
+  const allowed = () =>
+    Promise.all([client.send('POST', '/hook/secret', {}, 'a'), client.get('/free'), client.get('/token')]);
+  const lock = await locking(proxy, async () => [
+    await allowed(),
+    (await tunnelThrough(proxy.url, origin.authority)).socket.end(),
+  ]);
   expect([linesOf(lock, origin), lock.findings]).toEqual([[' POST unchecked'], [expect.stringContaining('A tunnel')]]);
   await client.get('/stored');
   origin.requests.length = 0;
@@ -249,6 +273,9 @@ describe('the file', () => {
     [`ngcache-lock 1\n${LINE} constructor=1`, 'is not expected here'],
     ['ngcache-lock 1\nfile:///a GET 404', 'is not an absolute http'],
     [`ngcache-lock 1\nhttps://a.test/c git a%0Ab id=${ID}`, 'is not the name of a ref'],
-    [`ngcache-lock 1\nhttps://a.test/c git a id=${ID}\nhttps://a.test/c git a id=${'b'.repeat(40)}`, 'a:3: a is listed twice'],
+    [
+      `ngcache-lock 1\nhttps://a.test/c git a id=${ID}\nhttps://a.test/c git a id=${'b'.repeat(40)}`,
+      'a:3: a is listed twice',
+    ],
   ])('%j is refused', (text, message) => expect(() => parseLock(text, 'a')).toThrow(message));
 });

@@ -1,11 +1,14 @@
 import { createHash } from 'node:crypto';
 import { rmSync } from 'node:fs';
 import { gunzipSync, gzipSync } from 'node:zlib';
+import { Fields } from '../../http/fields';
 import { formatLock, parseLock } from '../../protocols/lock/format';
 import { lockedUrl } from '../../protocols/lock/urls';
+import { Warming } from '../../protocols/lock/warming';
 import { startBucket } from '../support/bucket';
 import { tunnelThrough } from '../support/client';
 import { gitClient, gitIn, gitServer } from '../support/git';
+import { lfsClient, startLfs, WAYS } from '../support/lfs';
 import { frozen, locking } from '../support/lock';
 import { content, file, KiB, MiB } from '../support/origin';
 import { FRESH, scene } from '../support/scene';
@@ -14,6 +17,11 @@ const sha256 = (bytes) => createHash('sha256').update(bytes).digest('hex');
 const stage = (config = {}, options = {}) => scene({ ...config, cache: { record: true, ...config.cache } }, options);
 const linesOf = ({ text }, origin) => text.replaceAll(origin.url, '').split('\n').slice(1, -1);
 const download = (bytes) => `GET 200 size=${bytes.length} sha256=${sha256(bytes)}`;
+const warming = (proxy, lock) =>
+  frozen(proxy, lock, async () => {
+    const errands = new Warming(proxy.instance.engine, parseLock(lock.text, 'a'), Fields.none).errands();
+    for (const { fetch } of errands) await fetch();
+  });
 const RELOAD = { 'cache-control': 'no-cache' };
 
 describe.each([
@@ -168,6 +176,7 @@ test('a signed redirect leaves no secret in the file, and is followed with a new
   expect(await locking(proxy, command)).toEqual(lock);
   signature++;
   expect(await frozen(proxy, lock, command)).toEqual([]);
+  expect([await warming(proxy, lock), origin.lastRequest.url]).toEqual([[], expect.stringContaining(`=s${signature}`)]);
   expect(lockedUrl('https://a.test/b;jsessionid=1?se=2')).toBe('https://a.test/b;jsessionid=[hidden]?se=2');
 });
 
@@ -251,6 +260,30 @@ test.each([0, 2])('with version %i of git, a clone gets the locked commit after 
   };
   expect(await frozen(proxy, lock, command)).toEqual([]);
   expect(await frozen(proxy, lock, () => git.attempt('ls-remote', `${origin.url}/other`))).toHaveLength(1);
+});
+
+test('a HEAD goes on naming the locked image after its tag has moved', async () => {
+  const { origin, proxy, client, admin } = await stage({ presets: ['oci'] });
+  const tag = async () => (await client.send('HEAD', '/v2/app/manifests/latest')).headers['docker-content-digest'];
+  origin.replies({ 'docker-content-digest': 'sha256:1' });
+  const lock = await locking(proxy, tag);
+  origin.replies({ 'docker-content-digest': 'sha256:2' });
+  expect(await tag()).toBe('sha256:2');
+  expect(await frozen(proxy, lock, async () => expect(await tag()).toBe('sha256:1'))).toEqual([]);
+  await admin.purge({ all: true });
+  expect(await frozen(proxy, lock, tag)).toEqual([expect.stringMatching(/sha256:1, but .* sha256:2/)]);
+});
+
+test('an LFS object is warmed through a batch request, and then replays offline', async () => {
+  const [lfs, bytes] = [await startLfs(), content(100)];
+  lfs.add('app', { way: WAYS[0], objects: [bytes] });
+  const { proxy, client, admin } = await stage({ presets: ['git'] }, { origin: lfs.server });
+  const pull = async () => expect((await lfsClient(client, lfs.endpoint('app')).pull(bytes)).body).toEqual(bytes);
+  const lock = await locking(proxy, pull);
+  await admin.purge({ all: true });
+  expect(await warming(proxy, lock)).toEqual([]);
+  await proxy.reload({ cache: { record: true, offline: true } });
+  expect(await frozen(proxy, lock, pull)).toEqual([]);
 });
 
 describe('the file', () => {

@@ -118,6 +118,7 @@ export class Engine implements ExchangeLog {
   }
 
   setGate(gate: Gate): void {
+    if (this.bucket) this.bucket.takesOfflineRecords = true;
     this.pipeline.gate = this.tunnels.gate = gate;
   }
 

@@ -29,6 +29,8 @@ const ARCHIVE = '"$AWS_ENDPOINT_URL/cache/cache.tar"';
 // Packages are compressed already, so the archive is not.
 const RESTORE = `curl -fsS ${ARCHIVE} | tar x`;
 const SAVE = `tar cf cache.tar cache; curl -fsS -T cache.tar`;
+/** Filling the bucket is not measured, and must leave nothing out. */
+const PATIENTLY = 'NGCACHE_TIMEOUTS_BUCKET=1min NGCACHE_TIMEOUTS_BUCKET_UPLOADS=10min';
 
 const WAYS = {
   'the bucket': `${RUN} --bucket s3://cache/runners -- sh -c "$BUILD"`,
@@ -90,7 +92,7 @@ function job(script: string, paths: string[], origin: GeneratedOrigin, link: Lin
 const bytesIn = (paths: string[]): number => paths.reduce((sum, path) => sum + sizeOf(path), 0);
 
 const command = benchmark('bench:bucket', 'bucket', 'A build on an empty runner: the bucket beside tar.')
-  .option('--files <count>', 'that are cached, of which a build needs a tenth', count, 2000)
+  .option('--files <count>', 'that are cached, of which a build needs a tenth', count, 1000)
   .option('--runs <count>', 'of each way, taken in turns', count, 3)
   .option('--delay <ms>', 'the round trip to the bucket', positive, 20)
   .option('--mbits <rate>', 'of the link to the bucket, per second', positive, 1000);
@@ -102,7 +104,7 @@ run<Flags>(command, (flags) =>
     const link = await startLink(scope, port, { delay: flags.delay, bitsPerSecond: flags.mbits * 1e6 });
     const cached = Array.from({ length: flags.files }, (_, id) => pathOf('keep', sizeOfFile(id), id));
     const needed = cached.slice(0, Math.ceil(flags.files / 10));
-    const filling = `${WAYS['the bucket']}; ${SAVE} ${ARCHIVE}`;
+    const filling = `${PATIENTLY} ${WAYS['the bucket']}; ${SAVE} ${ARCHIVE}`;
     await job(filling, cached, origin, { port, bytesReceived: () => 0 }, flags);
 
     const failures: string[] = [];

@@ -34,6 +34,8 @@ export class Bucket {
   /** The uploads that were still to do when `finish` stopped waiting. */
   abandoned = 0;
   hasTimedOut = false;
+  /** Set under a lock file, which alone can use them. What no cache may reuse is often a token. */
+  takesOfflineRecords = false;
   private isProbing = false;
   private readonly imports: Imports;
   private readonly impatience = new AbortController();

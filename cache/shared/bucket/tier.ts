@@ -90,10 +90,9 @@ export class BucketTier implements SharedTier {
     return {
       stored: expect,
       storedInPart: expect,
-      recorded(download) {
-        // Only a lock file can use it. What a login fetched and no rule keeps may well be a token.
+      recorded: (download) => {
         const { head, audience } = download.recorder.variant;
-        if (head.status === 200 && isAnonymous(audience)) expect(download);
+        if (this.bucket.takesOfflineRecords && head.status === 200 && isAnonymous(audience)) expect(download);
       },
       refreshed: (variant) => {
         const { validateAlways, lifetime } = variant.termsUnder(request.ruling);

@@ -280,12 +280,15 @@ test('a purge is not undone by an upload under way, and waits for a bucket that 
 });
 
 test('earlier versions and offline records are found by digest, until they are purged', async () => {
-  const { origin, upload, runner, clock } = await team({ cache: { record: true } });
+  const { origin, first, upload, runner, clock } = await team({ cache: { record: true } });
   for (const text of ['one', 'two']) {
     origin.serves(Buffer.from(text), { etag: `"${text}"` });
     await upload('/');
     clock.advance(4_000_000);
   }
+  origin.replies({}, 'without a lock');
+  await upload('/');
+  first.proxy.instance.engine.bucket.takesOfflineRecords = true;
   origin.replies({}, 'no lifetime');
   await upload('/');
   const { proxy, admin } = await runner();
@@ -296,7 +299,7 @@ test('earlier versions and offline records are found by digest, until they are p
     return Promise.all(versions.map(async (version) => String(await buffer(version.read()))));
   };
   for (const text of ['one', 'two', 'no lifetime']) expect(await find(text)).toEqual([text]);
-  expect(await find('three')).toEqual([]);
+  expect(await find('without a lock')).toEqual([]);
   await admin.purge({ url: request.key });
   expect(await find('one')).toEqual([]);
 });

@@ -1,3 +1,5 @@
+import { availableParallelism } from 'node:os';
+import { finished } from 'node:stream';
 import type { Cache } from '../../cache/cache';
 import { messageOf } from '../../http/problem';
 import { redactUrl } from '../../policy/sharing/redaction';
@@ -6,16 +8,21 @@ import type { ListedPack } from './pack-lists';
 import { packName, type PackRequest, withTags } from './pack-request';
 import type { Packs } from './packs';
 import type { Remote } from './remote';
+import { Limit } from './scratch/limit';
 import type { ScratchRepository } from './scratch/repository';
 import { ScratchSpace } from './scratch/space';
 import { type Outgoing, receive } from './streams';
 import { Turns } from './turns';
 import { type ObjectFormat, sortedSet } from './wire/commands';
 
+/** Each walks a whole history in memory. More than there are cores, because some wait for their clients. */
+const MOST_AT_ONCE = Math.max(8, 2 * availableParallelism());
+
 /** Has git make answers from stored packs, in a scratch repository. Where that fails, the result is undefined. */
 export class Assembler {
   readonly space: ScratchSpace;
   private readonly turns = new Turns();
+  private readonly limit = new Limit(MOST_AT_ONCE);
 
   constructor(
     private readonly cache: Cache,
@@ -51,7 +58,11 @@ export class Assembler {
     ids: readonly string[],
     signal: AbortSignal,
   ): Promise<boolean> {
-    return (await this.withAll(remote, format, signal, (repository) => repository.reaches(tips, ids))) === true;
+    const walk = async (repository: ScratchRepository): Promise<boolean> => {
+      const leave = await this.limit.enter(signal);
+      return repository.reaches(tips, ids).finally(leave);
+    };
+    return (await this.withAll(remote, format, signal, walk)) === true;
   }
 
   private async withAll<Result>(
@@ -139,6 +150,9 @@ export class Assembler {
     fetched: number,
     signal: AbortSignal,
   ): Promise<Outgoing | undefined> {
-    return fromScratch(request, await repository.answer(request, signal), fetched, this.cache.clock());
+    const leave = await this.limit.enter(signal);
+    const output = await repository.answer(request, signal).catch((error) => (leave(), Promise.reject(error)));
+    finished(output, leave);
+    return fromScratch(request, output, fetched, this.cache.clock());
   }
 }

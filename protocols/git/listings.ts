@@ -3,6 +3,7 @@ import type { CacheRequest } from '../../cache/contract';
 import { storeBody } from '../../cache/downloads/bodies';
 import { isRedirect, type ResponseHead } from '../../policy/caching/response';
 import type { Decision } from '../../policy/decision';
+import { askForRefs } from './dumb-refs';
 import { OfflineMiss } from './offline';
 import { afterPost, isRefusal, ofFormat, type RefRecords, withListing } from './ref-records';
 import { ADVERTISEMENT, type Remote, RESULT_TYPE } from './remote';
@@ -30,7 +31,7 @@ export class Listings {
 
   /** The origin's answer to info/refs. */
   async advertise(remote: Remote, request: CacheRequest, signal: AbortSignal): Promise<Answer> {
-    return relay(await remote.forward(undefined, signal), async (head, body) => {
+    return relay(await askForRefs(this.cache, remote, request, signal), async (head, body) => {
       const { status } = head;
       if (status !== 200 || head.mediaType !== ADVERTISEMENT.type) {
         if (status !== 200 && !isRedirect(status) && !isRefusal(status)) return { body, replays: false };
@@ -52,6 +53,8 @@ export class Listings {
       const isFull = asked.flags.includes('peel') && asked.flags.includes('symrefs');
       await this.records.update(remote, (known) => {
         const record = afterPost(ofFormat(known, asked.format), status, fields.all('www-authenticate'));
+        // Offline, version 0 would go on listing them.
+        if (isRefusal(status)) return { ...record, refs: undefined, hasAllBranches: undefined };
         return refs && isFull ? withListing(record, asked.prefixes, refs) : record;
       });
       return { body, replays: refs ? isFull : status === 401 };

@@ -3,6 +3,7 @@ import type { Provenance, ResponseHead } from '../../policy/caching/response';
 import { RESULT_TYPE } from './remote';
 import { type Beginning, type Incoming, type Outgoing, ownHead, readUntil, rejoined } from './streams';
 import type { Fetch } from './wire/commands';
+import { withoutMessages } from './wire/messages';
 import { PackReader } from './wire/pack-reader';
 
 // Makes the answer to a fetch into a response that the cache stores if, and only if, it holds a whole pack.
@@ -77,5 +78,6 @@ function checked(head: ResponseHead, { chunks, rest }: Beginning, reader: PackRe
     }
     rest?.resume();
   }
-  return { head, body: body(), doubt: () => (reader.isWhole ? undefined : 'The pack is not whole.') };
+  // A message may be meant for the first client alone, and the next may have asked for quiet.
+  return { head, body: withoutMessages(body()), doubt: () => (reader.isWhole ? undefined : 'The pack is not whole.') };
 }

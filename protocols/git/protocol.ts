@@ -109,7 +109,11 @@ export class GitProtocol implements Protocol {
         return this.orOffline(
           () => this.fetches.online(remote, asked, reply, signal),
           () => this.fetches.offline(remote, asked, signal),
-        );
+        ).catch((error: Error) => {
+          // No git asks for what it has, so an origin may fail on that and still answer the client's own request.
+          const isBroken = error instanceof Problem && error.status === 502 && !this.host.settings().cache.offline;
+          throw isBroken ? new NotUnderstood('The origin failed when asked whether the client may fetch.') : error;
+        });
       case 'probe':
         return this.orOffline(
           async () => ({

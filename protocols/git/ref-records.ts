@@ -93,6 +93,12 @@ export class RefRecords {
 export function withListing(record: RefRecord, prefixes: readonly string[], listed: readonly Ref[]): RefRecord {
   const others = record.refs?.filter(({ name }) => !hasPrefix(name, prefixes)) ?? [];
   const byName = new Map([...others, ...listed].map((ref) => [ref.name, ref]));
+  // A symbolic ref moves with its branch, though `git fetch origin main` lists only the branch.
+  for (const { name, target } of others) {
+    if (target === undefined || !hasPrefix(target, prefixes)) continue;
+    const { id, peeled } = byName.get(target) ?? {};
+    byName.set(name, { name, id, peeled, target });
+  }
   const refs = [...byName.keys()].sort().map((name) => byName.get(name)!);
   return { ...record, refs, hasAllBranches: record.hasAllBranches === true || hasPrefix('refs/heads/', prefixes) };
 }

@@ -45,8 +45,8 @@ export class Remote {
   }
 
   /** Sends the client's own request, whose content has been read. */
-  forward(content: Buffer | undefined, signal: AbortSignal): Promise<Incoming> {
-    return this.send(this.asked.target.url, this.asked.fields.without('expect'), content, signal);
+  forward(content: Buffer | undefined, signal: AbortSignal, more: Fields = Fields.none): Promise<Incoming> {
+    return this.send(this.asked.target.url, this.asked.fields.without('expect').overlaidWith(more), content, signal);
   }
 
   advertise(signal: AbortSignal): Promise<Incoming> {

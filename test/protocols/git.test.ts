@@ -1,5 +1,12 @@
+import { existsSync, mkdirSync, utimesSync } from 'node:fs';
+import { join } from 'node:path';
+import { buffer } from 'node:stream/consumers';
 import { gzipSync } from 'node:zlib';
 import { bounded } from '../../protocols/git/pack-lists';
+import { Limit } from '../../protocols/git/scratch/limit';
+import { ScratchSpace } from '../../protocols/git/scratch/space';
+import { withoutMessages } from '../../protocols/git/wire/messages';
+import { withListing } from '../../protocols/git/ref-records';
 import { temporaryDirectory } from '../support/cleanup';
 import { eventually, gate } from '../support/eventually';
 import { message, setVariable, useFailingGit } from '../support/git';
@@ -211,4 +218,92 @@ test('the list of packs keeps the start of its chain, until an assembled pack ta
   const afterBlobs = listing([first, ...many(300)]);
   expect([afterBlobs.length, afterBlobs[0], afterBlobs.at(-1)]).toEqual([256, 'first', 299]);
   expect(listing([first, ...many(40, { wants: [] }), ...['a', 'b', 'c', 'd'].map(assembled)])).toEqual(['a', 'c', 'd']);
+});
+
+test("an origin's messages to one client are not stored for the next", async () => {
+  const { origin, main, as } = await stage();
+  origin.alter = (answer) => answer.replace('packfile\n', `packfile\n${message("\x02ann's token expires soon")}`);
+  await as('ann').fetch({ wants: [main] });
+  const { text, objects } = await as('bob').fetch({ wants: [main] });
+  expect([origin.downloads, objects.length, text.includes('token')]).toEqual([['ann'], 2, false]);
+});
+
+test.each(['', '00', '0009', 'junk\x02 and more'])(
+  'messages are found in pieces of any size, before %j',
+  async (end) => {
+    const answer = (said) => `${message('NAK') + said + message('\x010006\x02', 1) + said + said}00040000${end}`;
+    for (let size = 1; size < 70; size++) {
+      const pieces = answer(message('\x02counting')).match(new RegExp(`[^]{1,${size}}`, 'g'));
+      expect(String(await buffer(withoutMessages(pieces.map((piece) => Buffer.from(piece)))))).toBe(answer('0005\x01'));
+    }
+  },
+);
+
+test("a dumb server's refs are validated, and a change is seen at once", async () => {
+  const { origin, git } = await stage();
+  const statuses = [];
+  let refs = 'first';
+  origin.handles(({ headers }, response) => {
+    statuses.push(headers['if-none-match'] === `"${refs}"` ? 304 : 200);
+    response.writeHead(statuses.at(-1), { etag: `"${refs}"` }).end(refs);
+  });
+  for (refs of ['first', 'first', 'second', 'second'])
+    expect(await git.advertise()).toMatchObject({ status: 200, text: refs });
+  expect(statuses).toEqual([200, 304, 200, 304]);
+});
+
+test('offline, a client that was refused a listing does not get it in the other version', async () => {
+  const { proxy, repository, as } = await stage();
+  await as('ann').list();
+  Object.assign(repository, { readers: [], listsToAll: true });
+  await as('ann').list();
+  await proxy.reload({ cache: { offline: true } });
+  expect((await as('ann', 0).list()).refs).toBeUndefined();
+});
+
+test('the recorded HEAD moves with a listing of its branch', () => {
+  const refsAt = (id) => [
+    { name: 'HEAD', id, target: 'refs/heads/main' },
+    { name: 'refs/heads/main', id },
+  ];
+  expect(withListing({ refs: refsAt('old') }, ['refs/heads/main'], refsAt('new').slice(1)).refs).toEqual(refsAt('new'));
+  expect(withListing({ refs: refsAt('old') }, ['refs/tags/'], []).refs).toEqual(refsAt('old'));
+});
+
+test('a scratch repository that was left is removed, though its process ID is in use again', async () => {
+  const directory = temporaryDirectory();
+  const paths = [process.pid, process.ppid].flatMap((owner) =>
+    ['before', 'active'].map((name) => join(directory, `ngcache-git-${owner}-${name}`)),
+  );
+  for (const path of paths) mkdirSync(path);
+  for (const path of [paths[0], paths[2]]) utimesSync(path, 1, 1);
+  const space = new ScratchSpace(() => 0);
+  space.sweep(directory);
+  await space.close();
+  expect(paths.map((path) => existsSync(path))).toEqual([false, true, false, true]);
+});
+
+test('jobs beyond the limit wait in order, and one that gives up takes no place', async () => {
+  const [limit, staying, leaving, started] = [new Limit(1), new AbortController(), new AbortController(), []];
+  const leave = await limit.enter(staying.signal);
+  const jobs = [staying, leaving, staying].map(({ signal }, index) =>
+    limit.enter(signal).then((end) => (started.push(index), end()), String),
+  );
+  leaving.abort();
+  await jobs[1];
+  expect(started).toEqual([]);
+  leave();
+  await Promise.all(jobs);
+  expect(started).toEqual([0, 2]);
+});
+
+test('an origin that breaks off when it is asked about a client still answers that client', async () => {
+  const { origin, repository, main, git } = await stage();
+  repository.refs.set('refs/heads/main', { id: origin.commit(main) });
+  const { select } = origin;
+  origin.select = (path, user, asked) => {
+    if (asked.haves.length > 0) origin.server.closeAllConnections();
+    return select(path, user, asked);
+  };
+  expect((await git.fetch({ wants: [main] })).objects).toHaveLength(2);
 });

@@ -183,6 +183,8 @@ async function layOut(path: string, format: ObjectFormat): Promise<void> {
   const config = [
     '[core]',
     'bare = true',
+    // Nothing here has to outlast a crash, and a client would wait for the disk.
+    'fsync = none',
     ...(format === 'sha1' ? [] : ['repositoryFormatVersion = 1', '[extensions]', `objectFormat = ${format}`]),
     '[uploadpack]',
     'allowFilter = true',

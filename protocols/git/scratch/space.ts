@@ -1,3 +1,4 @@
+import type { Stats } from 'node:fs';
 import { lstat, mkdtemp, readdir, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -8,6 +9,8 @@ import { ScratchRepository } from './repository';
 /** In milliseconds. A clone is often followed by more requests, as for a partial clone's blobs. */
 const IDLE_TIME = 60_000;
 const MOST_IDLE = 4;
+/** In milliseconds. Each answer changes the folder, so after this long it is left over, whoever has its process ID now. */
+const LONGEST_UNCHANGED = 3_600_000;
 const FOLDER = /^ngcache-git-(\d+)-\w{6}$/;
 
 interface Slot {
@@ -35,6 +38,7 @@ export class ScratchSpace {
   ): Promise<Result> {
     if (this.isClosed) throw new Error('The proxy is closing.');
     const name = `${format} ${url}`;
+    if (this.slots.size === 0) this.sweep();
     const slot: Slot = this.slots.get(name) ?? { name, made: make(format, () => this.makeRoom()), users: 0 };
     this.slots.delete(name);
     this.slots.set(name, slot);
@@ -54,14 +58,15 @@ export class ScratchSpace {
   }
 
   /** Removes what processes that were killed have left. */
-  sweep(): void {
+  sweep(directory: string = tmpdir()): void {
     const sweep = async (): Promise<void> => {
-      for (const name of await readdir(tmpdir())) {
+      for (const name of await readdir(directory)) {
         const [, owner] = FOLDER.exec(name) ?? [];
-        if (owner === undefined || isRunning(Number(owner))) continue;
-        const path = join(tmpdir(), name);
+        if (owner === undefined) continue;
+        const path = join(directory, name);
         const stats = await lstat(path).catch(() => undefined);
-        if (stats && stats.uid === (process.getuid?.() ?? stats.uid)) await removeFolder(path);
+        if (stats && stats.uid === (process.getuid?.() ?? stats.uid) && isLeftOver(Number(owner), stats))
+          await removeFolder(path);
       }
     };
     this.track(sweep());
@@ -117,6 +122,12 @@ async function make(format: ObjectFormat, makeRoom: () => void): Slot['made'] {
 
 function removeFolder(path: string): Promise<void> {
   return rm(path, { recursive: true, force: true, maxRetries: 3 });
+}
+
+function isLeftOver(owner: number, { mtimeMs }: Stats): boolean {
+  // In a container, the next start has the same process ID.
+  if (owner === process.pid) return Date.now() - mtimeMs > 1000 * process.uptime();
+  return !isRunning(owner) || Date.now() - mtimeMs > LONGEST_UNCHANGED;
 }
 
 function isRunning(pid: number): boolean {

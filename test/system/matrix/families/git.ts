@@ -91,6 +91,7 @@ async function fileServer(workshop) {
   await publish(workshop, 'app');
   await workshop.sh('git -C example/app.git gc -q && git -C example/app.git update-server-info');
   const files = directory(join(workshop.directory, 'example'), '/example', () => ({ 'cache-control': 'no-cache' }));
+  // Refs are not shared through a bucket, so a new runner has none to validate.
   const refs = resource(workshop.read('example/app.git/info/refs'), {}, { isRefetched: true });
   return { 'git.example.test': site({ ...files, '/example/app.git/info/refs': refs }) };
 }

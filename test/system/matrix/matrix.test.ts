@@ -69,7 +69,8 @@ test.concurrent.each(ROWS.map((row) => [row.name, row]))(
 
       // These come before the warm run, because one run has to be enough.
       await expectExport(stage, row, cold);
-      const offline = await succeeded('offline', stage.round(['--offline']));
+      // Without a lock of its own, npm would look for an update that the cold run did not ask for.
+      const offline = await succeeded('offline', stage.round(['--offline', ...lockFlags(stage, row, 'offline.lock')]));
       expect(offline.connections).toBe(0);
 
       // A second runner, which has only the bucket.

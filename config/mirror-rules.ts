@@ -12,7 +12,7 @@ const MIRRORED: Partial<Record<PresetName, unknown>> = mirrored;
 
 /**
  * The rules that mirrors add, after all others. They hold for the mirrors' URLs whoever asks, so that a proxy client
- * finds the same entries on the same terms, and for no other URL.
+ * finds the same entries on the same terms.
  */
 export function mirrorRules({ mirrors, presets }: Settings): Rule[] {
   const ofPresets = PRESET_NAMES.flatMap((preset) => {
@@ -22,14 +22,20 @@ export function mirrorRules({ mirrors, presets }: Settings): Rule[] {
       .flatMap((rules) => validate(z.array(ruleSchema), rules))
       .map(({ match = {}, ...rule }): Rule => ({ ...rule, match, within }));
   });
-  const ofLogins = Object.entries(mirrors)
-    .filter(([, mirror]) => mirror.login)
-    .map(([name, mirror]): Rule => {
-      const own = `${new URL(mirror.origin).origin}/`;
-      const within = prefixesOf(mirror).filter((prefix) => prefix.startsWith(own));
-      return { name: `mirrors.${name}.login`, match: {}, within, keep: true, guardsLogins: true };
-    });
-  return [...ofPresets, ...ofLogins];
+  return [...ofPresets, ...Object.entries(mirrors).flatMap(([name, mirror]) => loginRules(name, mirror))];
+}
+
+function loginRules(name: string, mirror: MirrorSetting): Rule[] {
+  const own = `${new URL(mirror.origin).origin}/`;
+  const prefixes = prefixesOf(mirror).filter((prefix) => prefix.startsWith(own));
+  const guard = { name: `mirrors.${name}.guard`, match: {}, guardsLogins: true };
+  // A registry gets a client's login only after it has refused a request without, whatever it then calls public.
+  if (!mirror.login) return mirror.kind === 'oci' ? [{ ...guard, within: prefixes }] : [];
+  // The login goes to any URL of the host, such as one that a filter has changed.
+  return [
+    { name: `mirrors.${name}.login`, match: {}, within: prefixes, keep: true },
+    { ...guard, within: [own] },
+  ];
 }
 
 function prefixesOf({ kind, origin, links }: MirrorSetting): string[] {

@@ -65,6 +65,8 @@ const byName = z
   .record(name, z.union([z.boolean(), mirror], { error: 'expected an object with an "origin", or true' }))
   .superRefine((mirrors, context) => {
     for (const [key, value] of Object.entries(mirrors)) {
+      if (typeof value !== 'boolean' && value.kind === 'oci' && /^\w+:\/\/[^/]+\/v2(?:\/|$)/.test(value.origin))
+        context.addIssue({ code: 'custom', path: [key, 'origin'], message: 'leave off "/v2", which the mirror adds' });
       if (typeof value !== 'boolean' || READY_MADE.includes(key)) continue;
       const message = `is no ready-made mirror; those are ${READY_MADE.join(', ')}`;
       context.addIssue({ code: 'custom', path: [key], message });
@@ -86,7 +88,8 @@ export const mirrorsSchema = z
 /** A well-known origin has the defaults of its ready-made mirror, under any name. */
 function withDefaults(given: z.output<typeof mirror>): MirrorSetting {
   const { kind } = given;
-  const origin = canonical(given.origin);
+  // Images name Docker Hub by a host that has no registry.
+  const origin = canonical(given.origin).replace(/^https:\/\/docker\.io(?=\/|$)/, 'https://registry-1.docker.io');
   const known = WELL_KNOWN.find((candidate) => candidate.origin === origin);
   const { username, password } = new URL(given.origin);
   const ofUrl = username || password ? { username: unescape(username), password: unescape(password) } : null;

@@ -77,6 +77,7 @@ export const settingsSchema = z.strictObject({
   access: section({
     clients: z.array(checkedBy(parseClientRange)).default([]).describe('Addresses and CIDR ranges that need no login.'),
     users: optionalPath.describe('An htpasswd file. With it, every client outside `clients` must log in.'),
+    ownNames: hosts.describe('Further names of this proxy, at which a mirror with a `login` answers.'),
     allow: hosts.describe('If not empty, the only destinations; it also opens private addresses and other ports.'),
     deny: hosts.describe('Destinations that nobody may reach.'),
     connectPorts: z

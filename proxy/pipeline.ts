@@ -12,7 +12,7 @@ import type { FilterRegistry } from './filters/registry';
 import type { Gate } from './gate';
 import { answerAsFinalRecipient, countHop } from './max-forwards';
 import type { LoadedConfig } from './loaded-config';
-import { claim, isForMirror } from './mirrors/claims';
+import { checkHost, claim, isForMirror } from './mirrors/claims';
 import type { FurtherRequest, MirrorKind, Onward } from './mirrors/contract';
 import { isConnectionLogin, Pinning } from './pinning';
 import type { Protocol } from './protocol';
@@ -123,13 +123,15 @@ export class Pipeline {
   }
 
   private mirror(exchange: Exchange, client: AdmittedClient): void {
-    const claimed = claim(this.parts.mirrorKinds, this.parts.config(), exchange.incoming, client);
+    const config = this.parts.config();
+    const claimed = claim(this.parts.mirrorKinds, config, exchange.incoming, client);
     if ('status' in claimed) {
       exchange.decide({ result: 'local', reason: 'generated' });
       return exchange.answer(claimed.status, claimed.fields, claimed.body);
     }
     const { target, fields } = (exchange.mirrored = claimed);
     exchange.origin = target.origin;
+    checkHost(claimed.mirror, config, exchange.incoming, client);
     const refusal = client.reach.refusal(target.origin);
     if (refusal) throw refusal;
     this.filter(exchange, client, target, new RequestHead(fields, exchange.startedAt));

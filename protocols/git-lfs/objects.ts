@@ -1,14 +1,14 @@
 import type { Cache } from '../../cache/cache';
 import type { CacheRequest } from '../../cache/contract';
-import type { Edit, Entry } from '../../cache/entry';
+import type { Entry } from '../../cache/entry';
 import { protocolKey } from '../../cache/protocol-key';
 import { select, selectOffline } from '../../cache/selection';
-import { Variant } from '../../cache/variant';
 import { parseTarget } from '../../http/target';
 import { RequestHead } from '../../policy/caching/request';
 import { withoutValidators } from '../../policy/caching/validation';
 import { type Rule, Ruling } from '../../policy/rules/ruling';
-import { hasHad, mayHave, withdrawn } from '../../policy/sharing/audience';
+import { mayHave } from '../../policy/sharing/audience';
+import { withdraw } from '../withdraw';
 import { tookLogin } from './storage';
 
 const OBJECT_RULE: Rule = { name: 'git: LFS object', match: {}, immutable: true, followRedirects: true };
@@ -69,16 +69,8 @@ export class Objects {
   }
 
   /** The origin has refused the object to these credentials, so offline they must not get it either. */
-  async withdraw(request: CacheRequest): Promise<void> {
-    const without = ({ record, bytes }: Variant): Variant =>
-      new Variant({ ...record, ...withdrawn(record, request) }, bytes);
-    const isTheirs = ({ audience }: Variant): boolean => hasHad(request, audience);
-    const edit: Edit = (entry) => ({
-      ...entry,
-      variants: entry.variants.map((variant) => (isTheirs(variant) ? without(variant) : variant)),
-    });
-    // From the disk, because another worker may have added these credentials a moment ago.
-    if ((await this.cache.store.load(request.key))?.variants.some(isTheirs)) this.cache.store.edit(request.key, edit);
+  withdraw(request: CacheRequest): Promise<void> {
+    return withdraw(this.cache.store, request);
   }
 
   private async entry({ key }: CacheRequest): Promise<Entry | undefined> {

@@ -39,7 +39,9 @@ function mirrored(config: Record<string, unknown> | null, links: Links): object 
   const { mirror, request } = links;
   if (typeof config?.dl !== 'string') throw new Error('config.json has no "dl"');
   const url = parseLink(config.dl);
-  const dl = url ? links.to(url).replace(MARKER, '{$1}') : config.dl;
+  // A bare host gains a slash as a URL, and Cargo adds one of its own.
+  const gained = config.dl.endsWith('/') ? '' : /\/$/;
+  const dl = url ? links.to(url).replace(MARKER, '{$1}').replace(gained, '') : config.dl;
   if (request.client.user === undefined) return { ...config, dl, ...(mirror.login && { 'auth-required': false }) };
   // Cargo sends its token, which is now the login for this proxy, to wherever `dl` and `api` point.
   if (!url || links.through(url) === undefined) {

@@ -8,6 +8,7 @@ import { isLoopbackClient } from '../../http/addresses';
 import { Destinations } from './destinations';
 import { inRange, parseClientRange } from '../../config/host-list';
 import { type PasswordCheck, readHtpasswd } from './htpasswd';
+import { OwnNames } from './own-names';
 
 /** Wrong passwords per window. An address gets more than one user at it, because a whole office may share it. */
 const MOST_FAILURES = { user: 10, address: 100 };
@@ -26,6 +27,7 @@ export interface AdmittedClient extends Client {
 
 /** Decides who may use the proxy. */
 export class AccessControl {
+  readonly ownNames: OwnNames;
   private readonly ranges: ReturnType<typeof parseClientRange>[];
   private readonly fromLoopback: Destinations;
   private readonly fromElsewhere: Destinations;
@@ -38,6 +40,7 @@ export class AccessControl {
     private readonly checkPassword: PasswordCheck | undefined,
     private readonly clock: Clock,
   ) {
+    this.ownNames = new OwnNames(settings.ownNames);
     this.ranges = settings.clients.map(parseClientRange);
     this.fromLoopback = new Destinations(settings, true);
     this.fromElsewhere = new Destinations(settings, false);

@@ -8,11 +8,12 @@ import { resolveTarget, withoutQuery } from '../../../http/target';
 import { isRedirect, type ResponseHead } from '../../../policy/caching/response';
 import type { Decision } from '../../../policy/decision';
 import { ForwardingReply } from '../../../proxy/forwarding-reply';
-import type { MirrorRequest } from '../../../proxy/mirrors/contract';
+import type { Mirror, MirrorRequest } from '../../../proxy/mirrors/contract';
+import { ownFields } from '../own-fields';
 import { pageAt, type Resource } from './names';
 
-/** These would lead the client to the origin, or hold for every mirror on this port. */
-const OF_ORIGIN = /^(?:link|location|www-authenticate|set-cookie2?|alt-svc|strict-transport-security)$/;
+/** These would lead the client to the origin. */
+const OF_ORIGIN = /^(?:location|www-authenticate)$/;
 
 /** Makes the origin's answer the mirror's, and checks content that the cache has not checked against its digest. */
 export class ClientReply extends ForwardingReply {
@@ -24,6 +25,7 @@ export class ClientReply extends ForwardingReply {
 
   constructor(
     next: Reply,
+    private readonly mirror: Mirror,
     private readonly asked: MirrorRequest,
     private readonly request: CacheRequest,
     private readonly resource: Resource,
@@ -38,7 +40,7 @@ export class ClientReply extends ForwardingReply {
 
   override whole(variant: Variant, bytes: Buffer, age: number): boolean {
     const { status, fields } = variant.head;
-    const isAsStored = status === 200 && !fields.names.some((name) => OF_ORIGIN.test(name)) && !this.uncheckedDigest;
+    const isAsStored = status === 200 && this.fieldsOf(fields) === fields && !this.uncheckedDigest;
     return isAsStored && this.asked.method === 'GET' && super.whole(variant, bytes, age);
   }
 
@@ -54,7 +56,7 @@ export class ClientReply extends ForwardingReply {
     }
     const digest = head.status === 200 && this.asked.method === 'GET' ? this.uncheckedDigest : undefined;
     this.hash = digest === undefined ? undefined : createHash(digest.split(':', 1)[0]!);
-    const fields = head.fields.filter((name) => !OF_ORIGIN.test(name));
+    const fields = this.fieldsOf(head.fields);
     const next = this.resource.type === 'list' ? this.nextPage(head.fields) : undefined;
     super.head(head.withFields(next ? fields.plus('Link', `<${next}>; rel="next"`) : fields));
   }
@@ -75,6 +77,10 @@ export class ClientReply extends ForwardingReply {
     }
     if (this.last) super.chunk(...this.last);
     super.done(trailers);
+  }
+
+  private fieldsOf(received: Fields): Fields {
+    return ownFields(received, this.mirror, this.asked.client).filter((name) => !OF_ORIGIN.test(name));
   }
 
   private get uncheckedDigest(): string | undefined {

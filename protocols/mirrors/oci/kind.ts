@@ -58,7 +58,7 @@ export class OciKind implements MirrorKind {
     const serve = (request: CacheRequest, reply: Reply): void => {
       // A filter or a rule may have sent it elsewhere.
       const isOwnOrigin = request.target.origin.url === parseTarget(mirror.origin).origin.url;
-      this.serve(asked, resource, request, isOwnOrigin ? logins : [], reply).catch((error: Error) =>
+      this.serve(mirror, asked, resource, request, isOwnOrigin ? logins : [], reply).catch((error: Error) =>
         reply.problem(error),
       );
     };
@@ -66,6 +66,7 @@ export class OciKind implements MirrorKind {
   }
 
   private async serve(
+    mirror: Mirror,
     asked: MirrorRequest,
     resource: Resource,
     ruled: CacheRequest,
@@ -79,7 +80,7 @@ export class OciKind implements MirrorKind {
       upload: undefined,
       fetcher: REGISTRY,
     };
-    const own = new ClientReply(reply, asked, request, resource);
+    const own = new ClientReply(reply, mirror, asked, request, resource);
     const setback = await this.puller.pull(request, logins, resource, own);
     if (!setback) return;
     const refusal = await this.refusalFor(setback, asked, request);

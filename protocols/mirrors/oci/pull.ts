@@ -11,6 +11,7 @@ import type { Decision } from '../../../policy/decision';
 import { isAnonymous } from '../../../policy/sharing/audience';
 import { ForwardingReply } from '../../../proxy/forwarding-reply';
 import type { Whole } from '../../whole';
+import { withdraw } from '../../withdraw';
 import { REGISTRY } from './fetcher';
 import type { Resource } from './names';
 
@@ -60,6 +61,8 @@ export class Puller {
       setbacks.push(setback);
       if (!isPassing(setback)) refused.add(request);
       if (request === anonymous && resource.type === 'tag' && isDenial(setback) && !isOffline) this.unpublish(request);
+      if (request !== anonymous && 'head' in setback && !isPassing(setback) && !isOffline)
+        await withdraw(cache.store, request);
       // Another login gets no further than this one did.
       if ('problem' in setback && !isOffline) break;
     }

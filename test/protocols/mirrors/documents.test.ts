@@ -199,6 +199,8 @@ test("Cargo's config.json keeps its markers, and asks for no token where the mir
     api: origin.url,
     'auth-required': false,
   });
+  origin.replies({}, JSON.stringify({ dl: cdn.url }));
+  expect(JSON.parse((await visitor.get('/m/config.json')).text).dl).toBe(cdn.url);
   for (const text of ['<html>', 'null', ' '.repeat(MiB)]) {
     origin.replies({}, text);
     expect((await visitor.get('/m/config.json')).status).toBe(502);

@@ -111,7 +111,7 @@ test("explain, show and purge take a mirror's URL, or its path", async () => {
 
 test('workers download a document once, and each client gets its own links', async () => {
   const { origin, m } = await mirrorScene({ kind: 'npm', login: { token: 'hunter2' } });
-  const proxy = await serve(origin, { workers: 2, mirrors: { m } });
+  const proxy = await serve(origin, { workers: 2, access: { ownNames: ['*.example'] }, mirrors: { m } });
   const document = (base) => JSON.stringify({ readme: 'x'.repeat(300 * KiB), tarball: `${base}/a.tgz` });
   origin.serves(Buffer.from(document(m.origin)), { fields: { 'cache-control': 'public, max-age=60' } });
   const visitor = visitorOf(() => proxy.url);

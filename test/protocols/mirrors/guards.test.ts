@@ -68,6 +68,22 @@ describe('a mirror is no open relay', () => {
     expect([...origin.requests, ...cdn.requests].map(({ url }) => url)).toEqual(['/base/moved']);
   });
 
+  test('whatever a browser may take for a page is sandboxed', async () => {
+    const { origin, visitor } = await mirrorScene();
+    for (const type of [
+      'text/plain; a=b, text/html',
+      'unknown/unknown',
+      '*/*',
+      'page',
+      'text/xsl',
+      'application/zip',
+    ]) {
+      origin.replies({ 'content-type': type }, 'body');
+      const policy = (await visitor.get('/m/a')).headers['content-security-policy'];
+      expect([type, policy]).toEqual([type, type === 'application/zip' ? undefined : 'sandbox']);
+    }
+  });
+
   test('only downloads and audits pass', async () => {
     const { origin, visitor } = await mirrorScene({ kind: 'npm', login: LOGIN });
     origin.replies({}, '{}');
@@ -135,6 +151,31 @@ describe('credentials', () => {
       expect((await visitor.get('/m/a')).text).toBe('ours');
     },
   );
+
+  test("what the operator's login fetched beside the mirror's folders is guarded too", async () => {
+    const { origin, proxy, client, visitor, admin, m } = await mirrorScene({ login: LOGIN });
+    await proxy.reload({ mirrors: { m: { ...m, links: [`${origin.url}/get`] } } });
+    origin.handles(({ headers }, response) =>
+      response.writeHead(headers.authorization ? 200 : 401, { 'cache-control': 'public, max-age=60' }).end('ours'),
+    );
+    expect((await visitor.get(`/m/~127.0.0.1_${origin.port}/get?id=1`)).status).toBe(200);
+    expect(await admin.urls()).toHaveLength(1);
+    expect((await client.get('/get?id=1')).status).toBe(401);
+  });
+
+  test("the operator's login is not for a web site that points its name at the proxy", async () => {
+    const { origin, proxy, visitor } = await mirrorScene({ login: LOGIN }, { access: { ownNames: ['cache.example'] } });
+    origin.replies(FRESH, 'ours');
+    for (const host of ['localhost:1', '[::1]', '192.0.2.1', 'cache', 'host.docker.internal', 'Cache.example:3128'])
+      expect([host, (await visitor.get('/m/a', { host })).text]).toEqual([host, 'ours']);
+    for (const host of ['site.example', 'localhost.site.example', 'cache.example.site.example'])
+      expect(await visitor.get('/m/a', { host, 'x-forwarded-proto': 'https' })).toMatchObject({
+        status: 403,
+        text: expect.stringContaining('access.ownNames'),
+      });
+    await proxy.reload({ access: { users: users() } });
+    expect((await visitor.get('/m/a', { host: 'site.example', ...basic('ann:secret') })).text).toBe('ours');
+  });
 
   test("the operator's login is shown and stored nowhere", async () => {
     const { origin, proxy, visitor, admin, logs, m } = await mirrorScene({ login: LOGIN });

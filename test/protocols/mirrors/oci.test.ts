@@ -130,6 +130,53 @@ describe('logins', () => {
     expect((await client.get(`/v2/ann/own/manifests/${digestOf(manifests.own)}`)).status).toBe(401);
   });
 
+  test("no web page reads with a mirror's own login, or runs on the proxy's host", async () => {
+    const { origin, get, settled } = await mirrored({ mirror: { login: { token: 'ours' } } });
+    const fields = { 'access-control-allow-origin': '*', 'content-type': 'text/html', 'content-length': LAYER.length };
+    origin.interferes = (_, response) => response.writeHead(200, fields).end(LAYER);
+    // From the origin, the disk and memory.
+    for (let round = 0; round < 3; round++) {
+      const { headers } = await get(`/v2/hub/app/${BLOB}`);
+      expect([headers['access-control-allow-origin'], headers['content-security-policy']]).toEqual([
+        undefined,
+        'sandbox',
+      ]);
+      await settled();
+    }
+    expect((await get(`/v2/hub/app/${BLOB}`, { host: 'site.example' })).status).toBe(403);
+  });
+
+  test('without a preset, what needed a login is still guarded', async () => {
+    const { origin, get, settled } = await mirrored({ mirror: { preset: null } });
+    origin.interferes = ({ headers }, response) =>
+      response.writeHead(headers.authorization ? 200 : 401, { 'cache-control': 'public, max-age=60' }).end(LAYER);
+    expect(await get(`/v2/hub/ann/own/${BLOB}`, ANN)).toHaveBody(LAYER);
+    await settled();
+    expect((await get(`/v2/hub/ann/own/${BLOB}`)).status).toBe(401);
+  });
+
+  test('a login that the registry has refused gets nothing in an outage or offline, until it is let in again', async () => {
+    const { origin, get, settled, proxy, manifests } = await mirrored();
+    const statuses = async (login) => {
+      const paths = ['manifests/v1', `manifests/${digestOf(manifests.own)}`, BLOB];
+      const answers = await Promise.all(paths.map((path) => get(`/v2/hub/ann/own/${path}`, login)));
+      await settled();
+      return [...new Set(answers.map(({ status }) => status))].join();
+    };
+    const both = async () => [await statuses(ANN), await statuses(BOB)];
+    origin.readers['ann/own'] = ['ann', 'bob'];
+    expect(await both()).toEqual(['200', '200']);
+    origin.readers['ann/own'] = ['bob'];
+    expect(await statuses(ANN)).toBe('401');
+    origin.interferes = (_, response) => response.writeHead(503).end();
+    expect(await both()).toEqual(['503', '200']);
+    origin.interferes = () => false;
+    origin.readers['ann/own'] = ['ann'];
+    expect(await both()).toEqual(['200', '401']);
+    await proxy.reload({ cache: { offline: true } });
+    expect(await both()).toEqual(['200', '504']);
+  });
+
   test('a login that names its mirror, or that a rule would send elsewhere, gets to no other origin', async () => {
     const other = await startRegistry({ auth: 'basic' });
     other.readers.app = other.readers['moved/app'] = [];
@@ -208,6 +255,12 @@ describe('tags', () => {
     expect(errorOf(await get('/v2/hub/team/open/manifests/v2'))).toBe('404 MANIFEST_UNKNOWN');
     await proxy.restart({ cache: { offline: true } });
     expect((await send('HEAD', path)).headers['docker-content-digest']).toBe(digestOf(next));
+  });
+
+  test('a tag may be called "token"', async () => {
+    const { origin, get } = await mirrored();
+    origin.push('team/open', 'token', LAYER);
+    expect((await get('/v2/hub/team/open/manifests/token')).cacheStatus).toMatch('stored');
   });
 
   test('a registry that takes no HEAD is asked with GET', async () => {

@@ -37,6 +37,7 @@ test('a login in the URL is moved out of it', () => {
 
 test('a well-known origin has the defaults of its ready-made mirror', () => {
   expect(mirrorsOf({ python: { kind: 'pypi', origin: 'https://pypi.org/' } }).python).toEqual(mirrorsOf(['pypi']).pypi);
+  expect(mirrorsOf({ a: { kind: 'oci', origin: 'https://docker.io' } }).a).toEqual(mirrorsOf(['oci'])['docker.io']);
 });
 
 test("--mirrors adds to the file's mirrors, and leaves one of the same name alone", async () => {
@@ -58,6 +59,7 @@ test.each([
     { a: { origin: 'ftp://ann:hunter2@a.example' } },
     /mirrors.a.origin: expected a URL that starts with http:\/\/ or https:\/\/$/,
   ],
+  [{ a: { kind: 'oci', origin: 'https://a.example/v2/' } }, /mirrors.a.origin: leave off "\/v2"/],
   [{ a: { origin: 'https://a.example/?b' } }, /no query/],
   [{ a: { origin: 'https://a.example', kind: 'gems' } }, /mirrors.a.kind: /],
   [{ a: { origin: 'https://a.example', login: { username: 'ann' } } }, /mirrors.a.login: needs either/],

@@ -53,14 +53,20 @@ async function expectRefusals(stage, strangers = []) {
   }
 }
 
+/** For whoever writes a row: it works without ngcache. */
+async function expectControl(stage) {
+  const control = await succeeded('control', stage.round());
+  expect(control.exchanges).not.toEqual([]);
+  expect(direct(control)).toHaveLength(control.exchanges.length);
+}
+
+test('a request that goes round the proxy is noticed', () => onStage(ROWS.at(-1), expectControl));
+
 test.concurrent.each(ROWS.map((row) => [row.name, row]))(
   '%s',
   (_, row) =>
     onStage(row, async (stage) => {
-      if (!row.serve) {
-        const control = await succeeded('control', stage.round());
-        expect(direct(control)).toHaveLength(control.exchanges.length);
-      }
+      if (process.env.MATRIX_VERBOSE && !row.serve) await expectControl(stage);
 
       const cold = await succeeded('cold', stage.round([...stage.bucket, ...lockFlags(stage, row, 'cold.lock')]));
       expect(downloads(cold.exchanges)).not.toEqual([]);

@@ -16,6 +16,7 @@ async function startHosts(now, options) {
 const cacheOf = (sites, offline = false) => ({ offline, record: sites.some((site) => site.isRecorded) });
 const configOf = (sites, hosts) => ({
   presets: PRESETS,
+  access: { ownNames: ['cache.test'] },
   cache: cacheOf(sites),
   mirrors: Object.assign({}, ...sites.map((site) => mirrorsOf(site, hosts))),
   rules: sites.flatMap((site) => rulesOf(site, hosts)),

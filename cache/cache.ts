@@ -69,7 +69,9 @@ export class Cache {
     this.downloads = new Downloads({ ...parts, upstream: this.upstream });
     this.promotion = new Promotion(this.downloads, this.store, this.settings);
     this.locks = new CacheLocks(parts.clock);
-    this.indexes = new Indexes(this.store, parts.markedStaleBy, (filter) => this.shared.announce(filter, true));
+    this.indexes = new Indexes(this.store, parts.markedStaleBy, (filter, index) =>
+      this.shared.announce(filter, true, index),
+    );
     this.store.traffic = {
       isInUse: (key) => this.downloads.has(key),
       purged: (filter, requestedBy) => {

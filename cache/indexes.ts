@@ -13,7 +13,7 @@ export class Indexes {
   constructor(
     private readonly store: Store,
     private readonly prefixesOf: (index: Target) => string[],
-    private readonly announce: (filter: EntryFilter) => Promise<void> | undefined,
+    private readonly announce: (filter: EntryFilter, index: CacheRequest) => Promise<void> | undefined,
   ) {}
 
   /** Whether the key is being marked stale now. */
@@ -24,28 +24,29 @@ export class Indexes {
 
   /** Compares the content once it is whole: a server without validators sends even an unchanged index again. */
   arrived(request: CacheRequest, { recorder }: Download, before: Variant | undefined): void {
-    const { key, ruling, target } = request;
+    const { ruling, target } = request;
     if (recorder.variant.head.status !== 200) return this.passed(request, recorder.variant.head);
     if (!ruling.rules.some((rule) => rule.marksStale)) return;
     recorder.onComplete = ({ record: { body } }) => {
       const old = before?.record.body;
       if (old?.complete && old.size === body.size && old.crc === body.crc && old.sha256 === body.sha256) return;
-      for (const prefix of new Set(this.prefixesOf(target))) this.mark(prefix, key, before !== undefined);
+      for (const prefix of new Set(this.prefixesOf(target))) this.mark(prefix, request, before !== undefined);
     };
   }
 
   /** An index that is not stored, or lies behind a redirect, cannot be compared and so counts as changed. */
-  passed({ key, method, ruling, target }: CacheRequest, { status }: ResponseHead): void {
+  passed(request: CacheRequest, { status }: ResponseHead): void {
+    const { method, ruling, target } = request;
     if (method !== 'GET' || (status !== 200 && !isRedirect(status)) || !ruling.rules.some((rule) => rule.marksStale))
       return;
-    for (const prefix of new Set(this.prefixesOf(target))) this.mark(prefix, key, false);
+    for (const prefix of new Set(this.prefixesOf(target))) this.mark(prefix, request, false);
   }
 
   /** An index that is merely new to this node is no news to the others. */
-  private mark(prefix: string, indexKey: string, isNews: boolean): void {
+  private mark(prefix: string, index: CacheRequest, isNews: boolean): void {
     // The index may lie among its files, and has only just arrived.
-    const edit: Edit = (entry) => (entry.key === indexKey ? entry : expiring(entry));
-    const work = [this.store.rewrite({ prefix }, edit), Promise.resolve(isNews && this.announce({ prefix }))];
+    const edit: Edit = (entry) => (entry.key === index.key ? entry : expiring(entry));
+    const work = [this.store.rewrite({ prefix }, edit), Promise.resolve(isNews && this.announce({ prefix }, index))];
     const done: Promise<void> = Promise.allSettled(work).then(() => {
       if (this.running.get(prefix) === done) this.running.delete(prefix);
     });

@@ -124,7 +124,7 @@ export async function withEngine<Result>(
   }
 }
 
-function localApi(engine: Engine): Api {
+export function localApi(engine: Engine): Api {
   const operations = operationsOf(engine);
   return {
     async call<Answer>(method: string, path: string, query: Query = {}, body?: object): Promise<Answer> {

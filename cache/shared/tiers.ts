@@ -64,8 +64,8 @@ export interface SharedTier {
   readonly catchingUp?: Promise<void> | undefined;
   /** Whether a stored response may have been purged unseen. */
   distrusts?(variant: Variant): boolean;
-  /** Passes on a purge that this process has made. */
-  announce?(filter: EntryFilter, soft: boolean): Promise<void>;
+  /** Passes on a purge that this process has made. `index` is the request that found an index changed. */
+  announce?(filter: EntryFilter, soft: boolean, index?: CacheRequest): Promise<void>;
   /** Passes on a purge, and calls `here` to make it in this process. */
   purge?(filter: EntryFilter, soft: boolean, here: () => Promise<number>): Promise<number>;
   /** Resolves when what has arrived has been shared. */
@@ -122,8 +122,8 @@ export class SharedTiers {
     return !this.isEmpty && this.tiers.some((tier) => tier.distrusts?.(variant));
   }
 
-  async announce(filter: EntryFilter, soft: boolean): Promise<void> {
-    await Promise.all(this.tiers.map(async (tier) => tier.announce?.(filter, soft)));
+  async announce(filter: EntryFilter, soft: boolean, index?: CacheRequest): Promise<void> {
+    await Promise.all(this.tiers.map(async (tier) => tier.announce?.(filter, soft, index)));
   }
 
   purge(filter: EntryFilter, soft: boolean, here: () => Promise<number>): Promise<number> {

@@ -1,8 +1,9 @@
+import type { StatsView } from '../../admin/shapes';
 import { BodyLost } from '../../cache/downloads/downloads';
 import { readBody } from '../../cache/downloads/bodies';
 import { formatSize } from '../../config/quantities';
 import { ConfigError } from '../../config/validate';
-import { type Query, withApi, withStore } from '../api';
+import { type Api, findProxy, localApi, type Query, withEngine, withStore } from '../api';
 import { type ConfigSources, loadSettings } from '../../config/sources';
 import { everyEntry } from '../../cache/store/every-entry';
 import { counted, type JsonOption, prefixHint, Progress, report } from '../output';
@@ -17,15 +18,25 @@ export async function purge(
   if ([url, prefix, host, tag, all].filter(Boolean).length !== 1) {
     throw new ConfigError('Say what to purge with exactly one of: a URL, --prefix, --host, --tag, --all.');
   }
-  const answer = await withApi(sources, (api) =>
-    api.call<{ purged: number }>('DELETE', '/api/entries', { url, prefix, host, tag, all, soft }),
-  );
-  const { bucket, bucketReadOnly, redis, offline } = (await loadSettings(sources)).cache;
+  const settings = await loadSettings(sources);
+  const { bucket, bucketReadOnly, redis, offline } = settings.cache;
   const isShared = bucket && !bucketReadOnly && !redis && !offline;
+  const through = (api: Api): Promise<{ purged: number }> =>
+    api.call('DELETE', '/api/entries', { url, prefix, host, tag, all, soft });
+  const byItself = (): Promise<{ purged: number }> =>
+    withEngine(settings, false, (engine) => through(localApi(engine)));
+  const running = await findProxy(settings);
+  const answer = await (running ? through(running) : byItself());
+  // A running proxy goes by its own settings, which need not name this bucket.
+  if (running && isShared && !purgesBucket(running.stats, bucket)) await byItself();
   report(options, answer, ({ purged }) => [
     `${soft ? 'Marked stale' : 'Purged'}: ${counted(purged, 'entry', 'entries')}${purged === 0 ? prefixHint(prefix) : ''}`,
     ...(isShared ? ['What matches in the bucket is not counted.'] : []),
   ]);
+}
+
+function purgesBucket({ bucket, fleet, offline }: StatsView, url: string): boolean {
+  return bucket?.url === url && !bucket.readOnly && !fleet && !offline;
 }
 
 /** `ngcache verify`: reads every stored byte against its checksum. */

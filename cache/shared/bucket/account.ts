@@ -37,7 +37,9 @@ export async function findAccount(env: NodeJS.ProcessEnv): Promise<Account> {
 }
 
 function credentialsIn(env: NodeJS.ProcessEnv): () => Promise<Credentials> {
-  const { AWS_ACCESS_KEY_ID: accessKeyId, AWS_SECRET_ACCESS_KEY: secretAccessKey, AWS_SESSION_TOKEN: token } = env;
+  // A secret that was pasted into a CI service often ends in a newline.
+  const given = [env.AWS_ACCESS_KEY_ID, env.AWS_SECRET_ACCESS_KEY, env.AWS_SESSION_TOKEN];
+  const [accessKeyId, secretAccessKey, token] = given.map((text) => text?.trim());
   if (accessKeyId && secretAccessKey)
     return async () => ({ accessKeyId, secretAccessKey, sessionToken: token || undefined });
   // The chain renews what expires. It is large, so it is loaded only here.

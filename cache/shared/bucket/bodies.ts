@@ -17,9 +17,11 @@ const PATIENCE_TO_JOIN = 10;
 
 /** The bodies in the bucket, each named by its SHA-256. */
 export class Bodies {
+  private readonly deleting = new Map<string, Promise<unknown>>();
+
   constructor(
     private readonly client: S3Client,
-    private readonly isReadOnly: boolean,
+    private readonly mayDelete: () => boolean,
     private readonly onDamage: (sha256: string) => void,
   ) {}
 
@@ -35,6 +37,7 @@ export class Bodies {
         yield part;
       }
     }
+    await this.deleting.get(name);
     const isNeeded = size > 0 && !(await this.isRecent(name, size));
     if (isNeeded && size > partSize) {
       await this.writeParts(name, summed());
@@ -53,25 +56,33 @@ export class Bodies {
     const reads: Promise<Buffer>[] = [];
     for (let start = range.start; start < range.end || reads.length > 0;) {
       // The first goes alone: the body may be gone, or its reader may want no more.
-      const atOnce = start === range.start ? 1 : READS_AT_ONCE;
+      const isFirst = start === range.start;
+      const atOnce = isFirst ? 1 : READS_AT_ONCE;
       for (; start < range.end && reads.length < atOnce; start += step) {
-        reads.push(this.readPiece(body, { start, end: Math.min(start + step, range.end) }));
+        reads.push(this.readPiece(body, { start, end: Math.min(start + step, range.end) }, isFirst));
         reads.at(-1)!.catch(() => {});
       }
       yield await reads.shift()!;
     }
   }
 
-  private async readPiece(body: BucketBody, range: ByteRange): Promise<Buffer> {
+  private async readPiece(body: BucketBody, range: ByteRange, isFirst: boolean): Promise<Buffer> {
     const name = `bodies/${body.sha256}`;
     const length = range.end - range.start;
     const headers = length === body.size ? undefined : { Range: formatRange(range) };
-    const answer = await this.client.send({ method: 'GET', name, headers, limit: length });
+    const call = { method: 'GET', name, headers, limit: length } as const;
+    const answer = await (isFirst ? this.client.sendAwaited(call) : this.client.send(call));
     if (!answer) throw new Error('The body is no longer in the bucket.');
     if (answer.body.length === length && isIntact(body, answer.body, range.start)) return answer.body;
     this.onDamage(body.sha256);
-    // Or the next upload would take it for done.
-    if (!this.isReadOnly) await this.client.send({ method: 'DELETE', name });
+    // Or the next upload would take it for done. Only that upload waits for this.
+    if (this.mayDelete() && !this.deleting.has(name)) {
+      const deleting = Promise.allSettled([this.client.send({ method: 'DELETE', name })]);
+      this.deleting.set(
+        name,
+        deleting.then(() => this.deleting.delete(name)),
+      );
+    }
     throw new Error('The body in the bucket is damaged.');
   }
 

@@ -37,6 +37,7 @@ export class Bucket {
   /** Set under a lock file, which alone can use them. What no cache may reuse is often a token. */
   takesOfflineRecords = false;
   private isProbing = false;
+  private hasSeenDamage = false;
   private readonly imports: Imports;
   private readonly impatience = new AbortController();
   /** The download from which each request was served. */
@@ -48,8 +49,14 @@ export class Bucket {
   ) {
     this.health = new Health(local.log, settings.url, settings.timeout);
     this.client = new S3Client(settings, this.health);
-    this.bodies = new Bodies(this.client, settings.isReadOnly, (sha256) =>
-      local.log.warn({ sha256 }, 'A body in the bucket is damaged; it is fetched from the origin'),
+    this.bodies = new Bodies(
+      this.client,
+      () => this.isWritable,
+      (sha256) => {
+        const level = this.hasSeenDamage ? 'debug' : 'warn';
+        this.hasSeenDamage = true;
+        local.log[level]({ sha256 }, 'A body in the bucket is damaged; it is fetched from the origin');
+      },
     );
     this.imports = new Imports(local, this.bodies);
     this.uploads = new Uploads(local);

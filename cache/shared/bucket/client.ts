@@ -15,6 +15,8 @@ import type { Health } from './health';
 const LEAST_PROGRESS = 1024 * 1024;
 const LARGEST_ANSWER = 4 * 1024 * 1024;
 const UPLOAD_CHUNK = 64 * 1024;
+/** How many timeouts all pages of a listing may take. Requests wait for it. */
+const PATIENCE_TO_LIST = 2;
 const TRIES = 3;
 const RETRY_DELAY = 50;
 /** The operator named the endpoint, so the lists for clients do not apply. */
@@ -61,6 +63,7 @@ export class S3Client {
   readonly prefix: string;
   private readonly bucket: string;
   private readonly running = new Set<(error: Error) => void>();
+  private awaited = 0;
   private region: string;
   private isAnonymous = false;
   private isClosed = false;
@@ -96,16 +99,35 @@ export class S3Client {
     }
   }
 
-  /** The names in a folder. */
+  /** For a read that a client waits for. What the bytes that came meanwhile do not explain counts as a delay. */
+  async sendAwaited(call: Call): Promise<Answer | undefined> {
+    const [began, before] = [performance.now(), this.moved.read];
+    this.awaited++;
+    try {
+      return await this.send(call);
+    } finally {
+      const explained = (this.settings.timeout * (this.moved.read - before)) / LEAST_PROGRESS;
+      this.health.waited(performance.now() - began - explained, this.awaited--);
+    }
+  }
+
+  /** The names in a folder: all of them, or it throws. */
   async list(folder: string): Promise<string[]> {
     const prefix = this.prefix + folder;
     const names: string[] = [];
+    const deadline = performance.now() + PATIENCE_TO_LIST * this.settings.timeout;
     for (let more = {}; ;) {
       const xml = String((await this.send({ method: 'GET', query: { 'list-type': '2', prefix, ...more } }))!.body);
       const keys = textsIn(xml, 'Key');
       names.push(...keys.map((key) => key.slice(prefix.length)));
       const [token] = textsIn(xml, 'NextContinuationToken');
-      if (!token || keys.length === 0) return names;
+      // A page can be empty and still not be the last.
+      if (!token && textsIn(xml, 'IsTruncated')[0] !== 'true') return names;
+      if (!token || performance.now() > deadline) {
+        const cause = `its list of ${folder} does not end${token ? ' within twice timeouts.bucket' : ''}`;
+        this.health.failed('read', cause);
+        throw new Error(cause);
+      }
       more = { 'continuation-token': token };
     }
   }
@@ -120,7 +142,7 @@ export class S3Client {
     // S3 can answer the end of an upload in parts with a 200 that holds an error.
     const [code] = status >= 300 || method === 'POST' ? textsIn(String(answer.body), 'Code') : [];
     if (status < 300 && !code) {
-      if (name !== undefined || answer.body.includes('<ListBucketResult')) return answer;
+      if (name !== undefined || answer.body.includes('</ListBucketResult>')) return answer;
       throw new Refusal('the endpoint does not answer like S3');
     }
     const isAbsent = (status === 404 && code !== 'NoSuchBucket') || status === 416;
@@ -213,6 +235,8 @@ export class S3Client {
     const content = body && { 'Content-Type': 'application/octet-stream', 'Content-Length': String(body.length) };
     const headers = { ...content, ...given };
     if (!credentials) return { target, fields: Fields.of(headers) };
+    if (/[^ -~]/.test(credentials.accessKeyId + (credentials.sessionToken ?? '') + this.region))
+      throw new Refusal('the key ID, session token or region has a character that cannot be sent');
     const request = { host: target.origin.authority, path: target.path, method, headers, body };
     const signed = sign({ ...request, service: 's3', region: this.region }, credentials);
     return { target, fields: Fields.of(signed.headers as Record<string, string>).without('host') };
@@ -220,6 +244,9 @@ export class S3Client {
 
   private get base(): string {
     const { endpoint } = this.settings.account;
+    // The text is not repeated, because it may hold a password.
+    if (endpoint && !(/^https?:\/\/[^@?#]+$/i.test(endpoint) && URL.canParse(endpoint)))
+      throw new Refusal('the endpoint has to be an http:// or https:// URL, without a login or a query');
     if (endpoint) return `${endpoint.replace(/\/+$/, '')}/${this.bucket}`;
     const host = `s3.${this.region}.amazonaws.com${this.region.startsWith('cn-') ? '.cn' : ''}`;
     // AWS's certificate covers no name with a dot.

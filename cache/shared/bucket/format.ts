@@ -77,6 +77,8 @@ const responseShape = z.object({
 
 const recordShape = z
   .object({
+    /** The hash of the cache key, so that an object under another's name is a miss. */
+    key: z.string(),
     response: responseShape,
     body: bodyShape,
     /** The time of the newest purge that was known before the origin was asked. */
@@ -85,6 +87,7 @@ const recordShape = z
   .refine((record) => variantOf(record).head.contentLength === record.body.size, { when: ({ issues }) => !issues[0] });
 
 export interface BucketRecord {
+  readonly key: string;
   readonly response: z.infer<typeof responseShape>;
   readonly body: BucketBody;
   readonly stamp: number;

@@ -66,6 +66,11 @@ export class Health {
     if (this.delay > this.timeout) this.failed('read', SLOW);
   }
 
+  /** For the body after a look-up, which has been credited for being quick already. */
+  waited(milliseconds: number, atOnce: number): void {
+    if (milliseconds > this.usual) this.lookedUp(milliseconds, atOnce);
+  }
+
   private get usual(): number {
     return this.timeout / 10;
   }

@@ -10,7 +10,7 @@ import { Variant } from '../../variant';
 import { taggedByOperator, withTags } from '../tags';
 import type { LocalCache, Publication, Question, SharedOutcome, SharedTier, SharedVersion } from '../tiers';
 import type { Bucket } from './bucket';
-import { type BucketBody, type BucketRecord, decodeRecords, hashOf, responseOf, variantOf } from './format';
+import { type BucketBody, type BucketRecord, decodeRecords, hashOf, hasSecret, responseOf, variantOf } from './format';
 import { Purges } from './purges';
 
 const MOST_VARIANTS = 16;
@@ -103,7 +103,10 @@ export class BucketTier implements SharedTier {
     };
   }
 
-  announce(filter: EntryFilter, soft: boolean): Promise<void> {
+  async announce(filter: EntryFilter, soft: boolean, index?: CacheRequest): Promise<void> {
+    // The purge would name a private repository to all who read the bucket, which has none of its files.
+    const isPrivate = index && (requestCredentials(index) !== undefined || hasSecret(index.key));
+    if (isPrivate && !this.bucket.settings.withCredentials) return;
     return this.purges.add({ filter, soft, author: '', isInvalidation: true });
   }
 
@@ -113,8 +116,10 @@ export class BucketTier implements SharedTier {
     const filters = [filter, ...urls.map((url) => ({ url }))];
     const [count] = await Promise.all([here(), ...filters.map((one) => purges.add({ filter: one, soft, author: '' }))]);
     if (bucket.settings.isReadOnly) local.log.warn('The purge does not reach the bucket, which is read-only here');
+    else if (local.settings().offline)
+      local.log.warn('The purge reaches the bucket only when this cache directory is next used online');
     // The directory of a runner may not live to send it, so the operator has to know.
-    else if (purges.hasUnsent && !local.settings().offline && !bucket.isWritable)
+    else if (purges.hasUnsent && !bucket.isWritable)
       throw new Error(
         `Purged here, but not yet in the bucket: ${bucket.health.failure}. The purge is sent when the bucket works ` +
           'and this cache directory is in use.',
@@ -187,7 +192,7 @@ export class BucketTier implements SharedTier {
     const body = await bucket.write(key, stored);
     const name = response.offlineOnly ? versionsOf(key, nameOf(body)) : recordsOf(key);
     const [others] = await Promise.all([this.read(name), this.purges.current]);
-    const record = { response, body, stamp };
+    const record = { key: hashOf(key), response, body, stamp };
     if (!(await bucket.uploads.stored(key, stored)) || !this.holds(key, record)) return;
     await this.put(key, name, record, others);
     bucket.counts.published++;
@@ -200,7 +205,7 @@ export class BucketTier implements SharedTier {
     if (!response || !this.bucket.isWritable || !this.bucket.admits(request, stored)) return;
     const [others] = await Promise.all([this.read(recordsOf(key)), this.purges.sync()]);
     const known = others.find((other) => other.response.lineage === response.lineage && this.holds(key, other));
-    if (known) await this.put(key, recordsOf(key), { response, body: known.body, stamp }, others);
+    if (known) await this.put(key, recordsOf(key), { ...known, response, stamp }, others);
   }
 
   /** Two machines that add different variants at the same moment can lose one, which costs a miss. */
@@ -232,6 +237,7 @@ export class BucketTier implements SharedTier {
   }
 
   private async read(name: string): Promise<BucketRecord[]> {
-    return decodeRecords((await this.bucket.client.send({ method: 'GET', name }))?.body);
+    const records = decodeRecords((await this.bucket.client.send({ method: 'GET', name }))?.body);
+    return records.filter(({ key }) => key === name.split('/')[1]);
   }
 }

@@ -10,7 +10,7 @@ import { Fields } from '../../../http/fields';
 import { parseTarget } from '../../../http/target';
 import { RequestHead } from '../../../policy/caching/request';
 import { startBucket } from '../../support/bucket';
-import { temporaryDirectory } from '../../support/cleanup';
+import { afterTest, temporaryDirectory } from '../../support/cleanup';
 import { eventually, gate } from '../../support/eventually';
 import { content, KiB, MiB, startOrigin } from '../../support/origin';
 import { ngcache, serve } from '../../support/process';
@@ -150,6 +150,7 @@ test('a record that is not valid is a miss', async () => {
   const records = [
     ...responses.map((change) => ({ ...good, response: { ...good.response, ...change } })),
     ...bodies.map((change) => ({ ...good, body: { ...good.body, ...change } })),
+    { ...good, key: sha256(`${origin.url}/other`) },
     null,
   ];
   const { client } = await runner({ cache: { bucketReadOnly: true } });
@@ -184,6 +185,17 @@ test('what credentials fetched stays out unless the operator says so, and is the
   const { client } = await runner();
   expect((await client.get('/a')).status).toBe(401);
   expect((await client.get('/a', { authorization: 'Bearer other' })).cacheStatus).toContain('detail=guarded');
+});
+
+test('a changed index names its folder in the bucket only if it needed no credentials', async () => {
+  const { origin, bucket, upload } = await team({ rules: [{ match: { regex: '^(.*)/index$' }, marksStale: ['$1/'] }] });
+  for (const text of ['old', 'new']) {
+    origin.replies({ 'cache-control': 'public, max-age=60' }, text);
+    await upload('/hush/index', { authorization: 'Bearer a', 'cache-control': 'no-cache' });
+    await upload('/open/index', { 'cache-control': 'no-cache' });
+  }
+  const scopes = () => bucket.names('purges').map((name) => JSON.parse(bucket.read(name)));
+  await eventually(() => expect(scopes()).toEqual([{ prefix: `${origin.url}/open/` }]));
 });
 
 test('a read-only runner reads, and writes nothing', async () => {
@@ -308,6 +320,12 @@ test.each([
   ['absent', (bucket) => bucket.stop(), /refused/i, '60s'],
   ['frozen', (bucket) => (bucket.intercept = () => new Promise(() => {})), /timeouts\.bucket/, '100ms'],
   ['refusing', (bucket) => (bucket.intercept = (_, response) => refuse(response)), /403 AccessDenied/, '60s'],
+  [
+    'endless',
+    (bucket) => (bucket.intercept = (_, response) => delay(70).then(() => page(MORE)(response))),
+    /timeouts\.bucket/,
+    '100ms',
+  ],
   ['no bucket', (bucket) => (bucket.intercept = (_, response) => response.writeHead(200).end('hi')), /like S3/, '60s'],
 ])('a bucket that is %s fails no request, and gets one warning', async (_, spoil, cause, timeout) => {
   const bucket = await startBucket();
@@ -318,6 +336,80 @@ test.each([
   expect(warnings(runner)).toMatchObject([{ cause: expect.stringMatching(cause) }]);
   expect(bucket.requests.length).toBeLessThan(4);
   expect(await runner.admin.get('/healthz')).toEqual({ status: 'degraded', problems: ['The bucket is failing.'] });
+});
+
+const page = (xml) => (response) => response.writeHead(200).end(`<ListBucketResult>${xml}`);
+const MORE = '<IsTruncated>true</IsTruncated><NextContinuationToken>x</NextContinuationToken></ListBucketResult>';
+
+test('a purge holds behind an empty page of the list, and where the list is cut short', async () => {
+  const { origin, bucket, admin, upload, runner } = await team();
+  origin.replies(FRESH, 'old');
+  await upload('/a');
+  await admin.purge({ prefix: origin.url });
+  for (const first of [MORE, '<Name>cache</Name>', '<IsTruncated>true</IsTruncated></ListBucketResult>']) {
+    bucket.intercept = ({ url }, response) => /list-type(?!.*continuation)/.test(url) && page(first)(response);
+    const { status } = await (await runner()).client.get('/a', { 'cache-control': 'only-if-cached' });
+    expect([first, status]).toEqual([first, 504]);
+  }
+});
+
+test('slow bodies count as delays, though their records are quick', async () => {
+  const { origin, bucket, upload, runner } = await team();
+  origin.replies(FRESH, 'a');
+  await upload('/a');
+  const second = await runner();
+  const now = performance.now.bind(performance);
+  let lead = 0;
+  const clock = jest.spyOn(performance, 'now').mockImplementation(() => now() + lead);
+  afterTest(() => clock.mockRestore());
+  bucket.intercept = (request) => void (lead += isFor('GET', 'bodies')(request) ? 70_000 : 0);
+  expect(await second.client.get('/a')).toHaveBody('a');
+  expect(warnings(second)).toMatchObject([{ cause: expect.stringContaining('slow') }]);
+});
+
+test('damaged bodies get one warning, and no client waits for their deletion', async () => {
+  const { origin, bucket, upload, runner } = await team();
+  origin.handles(({ url }, response) => response.writeHead(200, FRESH).end(url));
+  for (const path of ['/a', '/b']) await upload(path);
+  for (const name of bucket.names('bodies')) writeFileSync(bucket.fileOf(name), '??');
+  const deletion = gate();
+  bucket.intercept = ({ method }) => method === 'DELETE' && deletion.opened;
+  const second = await runner();
+  for (const path of ['/a', '/b']) expect(await second.client.get(path)).toHaveBody(path);
+  deletion.open();
+  await second.admin.stats();
+  expect(warnings(second)).toHaveLength(1);
+  expect(
+    bucket
+      .names('bodies')
+      .map((name) => String(bucket.read(name)))
+      .sort(),
+  ).toEqual(['/a', '/b']);
+});
+
+test.each([
+  [{ AWS_ENDPOINT_URL_S3: 'key:hush@127.0.0.1' }, /endpoint has to be/],
+  [{ AWS_SESSION_TOKEN: 'hush\r\nX: y' }, /cannot be sent/],
+])('the variables %j get a warning that does not repeat them', async (env, cause) => {
+  const bucket = await startBucket();
+  Object.assign(process.env, env);
+  const runner = await scene(bucket.config);
+  await eventually(() => expect(warnings(runner)).toMatchObject([{ cause: expect.stringMatching(cause) }]));
+  expect([JSON.stringify(runner.logs).includes('hush'), bucket.requests]).toEqual([false, []]);
+});
+
+test('the purge command reaches the bucket beside a running proxy that has none', async () => {
+  const bucket = await startBucket();
+  const { admin, proxy } = await scene({});
+  const flags = [
+    '--admin-listen',
+    new URL(proxy.instance.adminUrl).host,
+    '--cache-dir',
+    (await admin.stats()).store.dir,
+  ];
+  const env = { ...bucket.env, NGCACHE_TIMEOUTS_BUCKET: '60s' };
+  expect(await ngcache(['purge', '--all', '--bucket', bucket.url, ...flags], { env })).toMatchObject({ code: 0 });
+  expect(bucket.names('purges')).toHaveLength(1);
 });
 
 test('a bucket that refuses uploads is still read', async () => {

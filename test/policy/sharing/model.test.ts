@@ -62,7 +62,7 @@ test.each([
     const open = { rule: 'none', audience: 'everyone', terms: `max-age=${LIFETIME}` };
     scenarios.push(
       { site: { ...plain, ...BLOB }, steps: [get('ann'), get('bob'), get(GUEST)] },
-      { site: { ...plain, ...open }, steps: [get(GUEST), get(GUEST, [2, 5])] },
+      { site: { ...plain, ...open }, steps: [get(GUEST), get(GUEST), get(GUEST, [2, 5])] },
       {
         site: { ...plain, ...BLOB, rule: 'none', terms: `public, max-age=${LIFETIME}`, served: 'with a login' },
         steps: [get('eve', null, true), get('eve'), get(GUEST)],

@@ -1,5 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { rows as downloaders } from './families/downloaders';
 import { downloads } from './origins';
 import { ROWS } from './rows';
 import { onStage, PAYLOAD, succeeded } from './stage';
@@ -60,7 +61,7 @@ async function expectControl(stage) {
   expect(direct(control)).toHaveLength(control.exchanges.length);
 }
 
-test('a request that goes round the proxy is noticed', () => onStage(ROWS.at(-1), expectControl));
+test('a request that goes round the proxy is noticed', () => onStage(downloaders[0], expectControl));
 
 test.concurrent.each(ROWS.map((row) => [row.name, row]))(
   '%s',

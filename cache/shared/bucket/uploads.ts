@@ -51,6 +51,8 @@ export class Uploads {
       if (lane.free > 0) lane.free--;
       else await new Promise<void>((resolve) => lane.waiting.push(resolve));
       try {
+        // Being written may swap its file for an identical one that the store has already.
+        if (variant.record.body.place === 'file') await this.local.store.write();
         const stored = await this.stored(key, variant);
         if (stored) await upload(stored);
       } catch {

@@ -488,3 +488,11 @@ test('run waits for its uploads up to a limit, and a second runner with a profil
     /uploading to the bucket: .*\n.*0 uploaded, 1 given up after timeouts.bucketUploads\n$/,
   );
 });
+
+test('a large body that the store has under another URL is shared under this one too', async () => {
+  const { origin, upload, runner } = await team();
+  origin.serves(content(400 * KiB));
+  for (const path of ['/a', '/b', '/c']) await upload(path);
+  const { client } = await runner();
+  for (const path of ['/b', '/c']) expect((await client.get(path)).cacheStatus).toContain('detail=bucket');
+});

@@ -46,7 +46,7 @@ export const ruleSchema = z
     match: match.optional(),
     deny: z.boolean().optional(),
     bypass: z.boolean().optional(),
-    lock: z.boolean().optional(),
+    lock: z.union([z.boolean(), z.literal('unless-token')]).optional(),
     ttl: duration.optional(),
     minTtl: duration.optional(),
     maxTtl: duration.optional(),

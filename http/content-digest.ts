@@ -46,6 +46,11 @@ export class ContentDigest {
     return Math.max(this.raw.size, this.decoded.size);
   }
 
+  /** The SHA-256 of the body as it came. Ask for it before `end`. */
+  get coded(): string {
+    return this.raw.hash.copy().digest('hex');
+  }
+
   async add(bytes: Buffer): Promise<void> {
     const { input } = this;
     this.raw.add(bytes);

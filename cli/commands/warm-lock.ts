@@ -35,6 +35,7 @@ export async function warmLock(sources: ConfigSources, given: string[], options:
     async (engine) => {
       engine.cache.store.requireWritable();
       const gate = new FrozenGate(engine, lock);
+      gate.takesAnyCoding = true;
       engine.setGate(gate);
       const errands = new Warming(engine, lock, fields).errands().filter(isWanted);
       if (host && errands.length === 0) throw new ConfigError(`${options.lock} lists nothing of ${host}.`);

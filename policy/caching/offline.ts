@@ -78,7 +78,7 @@ export function offlineMatch(
 }
 
 /** RFC 9110 §12.5.3 lets a client without Accept-Encoding have any coding, but such clients decode none. */
-function canDecode(accepted: string, { fields }: ResponseHead): boolean {
+export function canDecode(accepted: string, { fields }: ResponseHead): boolean {
   const weights = weightsIn(accepted);
   const codings = fields.tokens('content-encoding').filter((coding) => coding !== 'identity');
   if (codings.length === 0) return (weights.get('identity') ?? weights.get('*')) !== 0;

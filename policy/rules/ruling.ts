@@ -11,7 +11,7 @@ export interface Rule {
   match: { url?: string[]; regex?: string; method?: string[]; status?: number[]; contentType?: string[] };
   deny?: boolean;
   bypass?: boolean;
-  lock?: boolean;
+  lock?: boolean | 'unless-token';
   ttl?: number;
   minTtl?: number;
   maxTtl?: number;
@@ -57,6 +57,8 @@ export class Ruling {
   readonly bypass: Rule | undefined;
   /** Whether a lock file covers the request. */
   readonly isLocked: boolean;
+  /** Whether a lock file leaves out its answer, if that is a token. */
+  readonly mayBeToken: boolean;
   readonly followRedirects: boolean;
   readonly ignoreRedirectPrivate: boolean;
   /** Lower-case field names. */
@@ -77,7 +79,9 @@ export class Ruling {
     const early = rules.filter((rule) => !needsResponse(rule));
     this.deny = early.find((rule) => rule.deny);
     this.bypass = first(early, 'bypass');
-    this.isLocked = early.find((rule) => rule.lock !== undefined)?.lock ?? true;
+    const lock = early.find((rule) => rule.lock !== undefined)?.lock;
+    this.isLocked = lock !== false;
+    this.mayBeToken = lock === 'unless-token';
     const following = first(early, 'followRedirects');
     this.followRedirects = following !== undefined;
     this.ignoreRedirectPrivate = following?.ignoreRedirectPrivate ?? false;

@@ -2,6 +2,7 @@ import type { CacheRequest } from '../../cache/contract';
 import { isDecodable } from '../../http/content-coding';
 import { type Fields, splitList } from '../../http/fields';
 import { escapeTarget, resolveTarget } from '../../http/target';
+import { canDecode } from '../../policy/caching/offline';
 import { RequestHead } from '../../policy/caching/request';
 import type { ResponseHead } from '../../policy/caching/response';
 import { unconditionalFields } from '../../policy/caching/validation';
@@ -27,6 +28,11 @@ export function answerOf(
   if (method !== 'HEAD') return { method: 'GET', status, location, ...content };
   const version = status < 400 ? (fields.get('docker-content-digest') ?? fields.get('x-repo-commit')) : undefined;
   return { method, status, location, version: version ? escapeTarget(version) : undefined };
+}
+
+export function isCodedUnasked({ method, head: asked }: CacheRequest, head: ResponseHead): boolean {
+  const isCoded = isDownload(method, head) && head.fields.has('content-encoding');
+  return isCoded && !canDecode(asked.fields.get('accept-encoding') ?? '', head);
 }
 
 export function acceptOf({ head }: CacheRequest): string | undefined {

@@ -4,6 +4,7 @@ import { fill, readBody } from '../../cache/downloads/bodies';
 import { keepAs } from '../../cache/locked-copies';
 import { lockedKey } from '../../cache/protocol-key';
 import { Variant } from '../../cache/variant';
+import { Fields } from '../../http/fields';
 import { fingerprint } from '../../policy/sharing/credentials';
 import { answerOf, isDownload } from './answers';
 import { type Content, contentOf } from '../../http/content-digest';
@@ -35,6 +36,12 @@ export class Copies {
   async find(request: Named, answer: Answer): Promise<Copy[]> {
     const keys = [request.key, lockedKey(request.key, copyName(answer))];
     return (await Promise.all(keys.map((key) => this.under(key, request, answer)))).flat();
+  }
+
+  /** Whether the stored bytes, coding and all, are the ones that the lock names. */
+  async isCodedAsLocked({ key, variant, answer }: Copy): Promise<boolean> {
+    const sha256 = variant.record.body.sha256 ?? (await this.measure(key, variant, Fields.none))?.sha256;
+    return sha256 === (answer.coded ?? answer.sha256);
   }
 
   /** Call it once the cache has had all of the response. */
@@ -79,11 +86,11 @@ export class Copies {
   }
 
   /** Undefined if the body is lost. */
-  private async measure(key: string, variant: Variant): Promise<Content | undefined> {
+  private async measure(key: string, variant: Variant, fields = variant.head.fields): Promise<Content | undefined> {
     const { id, size, sha256 } = variant.record.body;
-    const coding = variant.head.fields.get('content-encoding');
+    const coding = fields.get('content-encoding');
     if (sha256 && coding === undefined) return { size, sha256 };
-    const read = (): Promise<Content> => contentOf(variant.head.fields, readBody(this.cache.downloads, key, variant));
+    const read = (): Promise<Content> => contentOf(fields, readBody(this.cache.downloads, key, variant));
     const name = `${id} ${coding}`;
     const content = this.contents.get(name) ?? read().catch(() => undefined);
     this.contents.set(name, content);

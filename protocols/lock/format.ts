@@ -10,7 +10,14 @@ const NAME = 'ngcache-lock';
 const VERSION = '1';
 const OBJECT_ID = /^(?:[\da-f]{40}|[\da-f]{64})$/;
 const ANY = /^/;
-const OF_ANSWER = { size: /^\d{1,15}$/, sha256: /^[\da-f]{64}$/i, location: ANY, version: ANY, accept: ANY };
+const OF_ANSWER = {
+  size: /^\d{1,15}$/,
+  sha256: /^[\da-f]{64}$/i,
+  coded: /^[\da-f]{64}$/,
+  location: ANY,
+  version: ANY,
+  accept: ANY,
+};
 const OF_REF = { id: OBJECT_ID, peeled: OBJECT_ID, target: ANY };
 
 export function formatLock({ answers, repositories, unchecked }: Lock): string {

@@ -1,5 +1,6 @@
 import type { CacheRequest, Reply } from '../../cache/contract';
-import { Problem } from '../../http/problem';
+import { messageOf, Problem } from '../../http/problem';
+import { escapeByte } from '../../http/target';
 import { isSetback } from '../../policy/caching/offline';
 import { isEveryones } from '../../policy/sharing/audience';
 import { ownHead } from '../../proxy/exchange';
@@ -151,10 +152,15 @@ export class FrozenGate extends LockGate {
     const digest = new ContentDigest(head.fields, limit);
     let mayFit =
       head.fields.has('content-encoding') || answers.some(({ size }) => (head.contentLength ?? size) === size);
-    const delivery = new Delivery(asAnswered(request, this.engine.clock()), reply, head, HELD_WHOLE);
+    const holds = largest > HELD_WHOLE ? HELD_WHOLE : Infinity;
+    const delivery = new Delivery(asAnswered(request, this.engine.clock()), reply, head, holds);
     const dropUnseen = (): void => void (delivery.hasBegun || body.destroy());
     if (left.aborted) dropUnseen();
     left.addEventListener('abort', dropUnseen);
+    body.once('error', (error) => {
+      if (delivery.hasBegun && !this.findings.has(nameOf(request)))
+        this.findings.set(nameOf(request), `it broke off, and its beginning was sent unchecked: ${messageOf(error)}`);
+    });
     for await (const bytes of body as AsyncIterable<Buffer>) {
       await digest.add(bytes);
       if (digest.size > limit) throw changed(`more than ${limit} bytes`);
@@ -162,8 +168,12 @@ export class FrozenGate extends LockGate {
       mayFit &&= digest.size <= largest + HELD_WHOLE;
       if (mayFit) await delivery.add(bytes);
     }
+    const coded = this.readsCoded(request, head) ? digest.coded : undefined;
     const got = answerOf(request, head, await digest.end());
-    if (!mayFit || !answers.some((answer) => isSame(got, answer))) throw changed(described(got));
+    const same = answers.filter((answer) => isSame(got, answer));
+    if (!mayFit || same.length === 0) throw changed(described(got));
+    if (coded && !same.some((answer) => coded === (answer.coded ?? answer.sha256)))
+      throw changed(`sha256:${coded}, which is that in a coding that the client did not ask for`);
     this.keep(request, got);
     delivery.end();
   }
@@ -183,7 +193,9 @@ export class FrozenGate extends LockGate {
   private violation(name: string, why: string, reply: Reply): Problem {
     this.findings.set(name, why);
     reply.decide({ result: 'error', reason: 'frozen' });
-    return new Problem('http_request_denied', `The run is frozen. ${name}: ${why}`);
+    // It quotes the origin, and `curl | sh` runs the body of a refusal too.
+    const inert = `${name}: ${why}`.replace(/[;&|<>$`]/g, escapeByte);
+    return new Problem('http_request_denied', `The run is frozen. ${inert}`);
   }
 }
 

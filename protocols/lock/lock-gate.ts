@@ -4,6 +4,7 @@ import { deliver } from '../../cache/phases/deliver';
 import { matchesOffline } from '../../cache/selection';
 import type { Variant } from '../../cache/variant';
 import { type Flow, NO_FLOW } from '../../copier/contract';
+import type { ResponseHead } from '../../policy/caching/response';
 import type { Decision } from '../../policy/decision';
 import { hasHad, mayHaveOffline } from '../../policy/sharing/audience';
 import type { Engine } from '../../proxy/engine';
@@ -11,10 +12,12 @@ import { ForwardingReply } from '../../proxy/forwarding-reply';
 import type { Gate } from '../../proxy/gate';
 import type { Onward } from '../../proxy/mirrors/contract';
 import { type Incoming, receive } from '../git/streams';
-import { asAnswered, forWhole } from './answers';
+import { asAnswered, forWhole, isCodedUnasked } from './answers';
 import { Copies, type Copy } from './copies';
 import type { Answer, Lock } from './lock';
 import { isGitPost } from './refs';
+import { forToken, sendIfToken } from './tokens';
+import { lockedUrl } from './urls';
 
 /** One request on its way through the gate. */
 export interface Passage {
@@ -32,6 +35,8 @@ export interface Passage {
 export abstract class LockGate implements Gate {
   /** What to tell the user, by request. */
   readonly findings = new Map<string, string>();
+  /** Set where the bodies are only stored, so that their coding does not matter. */
+  takesAnyCoding = false;
   protected readonly copies: Copies;
   protected readonly pending = new Set<Promise<void>>();
 
@@ -44,6 +49,7 @@ export abstract class LockGate implements Gate {
 
   handle(request: CacheRequest, reply: Reply, onward: Onward): void {
     const isRead = (request.method === 'GET' || request.method === 'HEAD') && !request.upload;
+    if (request.ruling.mayBeToken && request.method === 'POST') return onward(request, reply);
     if (!isRead && !isGitPost(request)) return this.other(request, reply, onward);
     const leaving = new AbortController();
     const client = new Leaving(reply, () => leaving.abort());
@@ -55,7 +61,7 @@ export abstract class LockGate implements Gate {
       ask,
       pass: (asked: CacheRequest) => onward(asked, reply),
     };
-    const work = (isRead ? this.read(passage) : this.gitPost(passage))
+    const work = (isRead ? this.readUnlessToken(passage) : this.gitPost(passage))
       .catch((error: Error) => reply.problem(error))
       .finally(() => this.pending.delete(work));
     this.pending.add(work);
@@ -77,11 +83,15 @@ export abstract class LockGate implements Gate {
       matchesOffline(variant, request) &&
       mayHaveOffline(request, variant) &&
       (answers.length === 1 || hasHad(request, variant.audience));
-    const stored = async (): Promise<Copy | undefined> =>
-      (await Promise.all(answers.map((answer) => this.copies.find(request, answer))))
+    const stored = async (): Promise<Copy | undefined> => {
+      const copies = (await Promise.all(answers.map((answer) => this.copies.find(request, answer))))
         .flat()
         .filter(({ variant }) => mayHave(variant) && !shared.distrusts(variant))
-        .sort((a, b) => b.variant.record.receivedAt - a.variant.record.receivedAt)[0];
+        .sort((a, b) => b.variant.record.receivedAt - a.variant.record.receivedAt);
+      for (const copy of copies)
+        if (!this.readsCoded(asked, copy.variant.head) || (await this.copies.isCodedAsLocked(copy))) return copy;
+      return undefined;
+    };
     await shared.catchingUp;
     const copy = await stored();
     if (copy || shared.isEmpty || request.method !== 'GET') return copy;
@@ -96,8 +106,21 @@ export abstract class LockGate implements Gate {
     return !(await deliver(this.engine.cache, asked, reply, { phase: 'deliver', variant, decision, tries: ALL_TRIES }));
   }
 
+  /** Whether the client takes the coded bytes for the file. A coding has room for text that its decoder skips. */
+  protected readsCoded(request: CacheRequest, head: ResponseHead): boolean {
+    return !this.takesAnyCoding && isCodedUnasked(request, head);
+  }
+
   protected asCacheSees(request: CacheRequest): CacheRequest {
     return this.engine.protocols.reduce((seen, protocol) => protocol.identify?.(seen) ?? seen, request);
+  }
+
+  private async readUnlessToken(passage: Passage): Promise<void> {
+    const { request, reply, left, ask } = passage;
+    const mayBeToken =
+      request.ruling.mayBeToken && request.method === 'GET' && !this.lock.answers.has(lockedUrl(request.key));
+    if (mayBeToken && (await sendIfToken(reply, await ask(forToken(request, this.engine.clock()), left)))) return;
+    return this.read(passage);
   }
 }
 

@@ -8,6 +8,8 @@ export interface Answer {
   /** Of a download, once its content coding is undone. */
   readonly size?: number;
   readonly sha256?: string;
+  /** The SHA-256 with the coding, if the client got one that it had not asked for. */
+  readonly coded?: string;
   /** Where a redirect leads. */
   readonly location?: string;
   /** The image or commit that the answer to a HEAD names. */
@@ -31,7 +33,8 @@ export class Lock {
     if (rivals.some((other) => rank(other) > rank(answer))) return;
     const stays = (other: Answer): boolean =>
       !rivals.includes(other) ||
-      (rank(other) === rank(answer) && !(isSame(other, answer) && other.accept === answer.accept));
+      (rank(other) === rank(answer) &&
+        !(isSame(other, answer) && other.accept === answer.accept && other.coded === answer.coded));
     this.answers.set(url, [...known.filter(stays), answer]);
   }
 

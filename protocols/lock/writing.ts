@@ -90,7 +90,8 @@ export class WritingGate extends LockGate {
     }
     delivery.end();
     if (isEndless) return;
-    const answer = { ...answerOf(request, head, await digest?.end()), accept: choosingAccept(request, head) };
+    const coded = this.readsCoded(request, head) ? digest?.coded : undefined;
+    const answer = { ...answerOf(request, head, await digest?.end()), coded, accept: choosingAccept(request, head) };
     const isRival = (other: Answer): boolean =>
       other.sha256 !== undefined && other.accept === answer.accept && !isSame(other, answer);
     if (answer.sha256 && this.lock.answers.get(url)?.some(isRival))

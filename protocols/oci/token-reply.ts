@@ -5,7 +5,7 @@ import type { ResponseHead } from '../../policy/caching/response';
 import { ForwardingReply } from '../../proxy/forwarding-reply';
 import type { Whole } from '../whole';
 
-const LARGEST_ANSWER = 64 * 1024;
+export const LARGEST_ANSWER = 64 * 1024;
 /** In seconds, where the answer does not say. */
 const USUAL_LIFETIME = 60;
 

@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import { existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { load } from 'js-yaml';
+import { LockFile } from '../../cli/run/lock-file';
 import { BUCKET, startBucket } from '../support/bucket';
 import { temporaryDirectory } from '../support/cleanup';
 import { GIT_VARIABLES, gitServer } from '../support/git';
@@ -48,15 +49,18 @@ test('run writes a lock, a failed command leaves it, and a frozen run fails thou
 });
 
 test.each([
-  [['--frozen'], '--frozen needs --lock'],
-  [[...LOCK, '--frozen'], 'ngcache.lock: cannot be read: no such file'],
-  [['--lock', 'no/such'], 'no/such: cannot be written: there is no directory'],
-  [['--lock', 'package-lock.json'], 'it exists, and is not a lock file'],
-])('run %j is refused before the command starts', async (flags, message) => {
+  [undefined, true, '--frozen needs --lock'],
+  ['ngcache.lock', true, 'ngcache.lock: cannot be read: no such file'],
+  ['no/such', false, 'no/such: cannot be written: there is no directory'],
+])('--lock %s with frozen %s is refused', (name, frozen, message) =>
+  expect(LockFile.open({ lock: name && join(temporaryDirectory(), name), frozen })).rejects.toThrow(message),
+);
+
+test('a file that is not a lock is refused before the command starts', async () => {
   const cwd = temporaryDirectory();
   writeFileSync(join(cwd, 'package-lock.json'), '{}');
-  const ended = await ngcache(['run', ...flags, '--', 'touch', 'ran'], { cwd });
-  expect(ended).toMatchObject({ code: 2, stderr: expect.stringContaining(message) });
+  const ended = await ngcache(['run', '--lock', 'package-lock.json', '--', 'touch', 'ran'], { cwd });
+  expect(ended).toMatchObject({ code: 2, stderr: expect.stringContaining('it exists, and is not a lock file') });
   expect(existsSync(join(cwd, 'ran'))).toBe(false);
 });
 

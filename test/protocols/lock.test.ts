@@ -35,7 +35,7 @@ describe.each([
     all.origin.serves(old, { fields });
     const lock = await locking(all.proxy, () => all.client.get('/a'));
     all.origin.serves(newer, { etag: '"v2"', fields });
-    expect((await all.client.get('/a', RELOAD)).body).toEqual(newer);
+    expect(sha256((await all.client.get('/a', RELOAD)).body)).toBe(sha256(newer));
     await all.proxy.instance.engine.cache.settle();
     return { ...all, lock };
   }
@@ -127,6 +127,56 @@ test('a large body is still checked when its client makes do with the beginning'
   const text = `ngcache-lock 1\n${origin.url}/a ${download(content(16 * MiB, 'locked'))}`;
   origin.serves(content(16 * MiB), { fields: { 'cache-control': 'no-store' } });
   expect(await frozen(proxy, { text }, async () => (await client.open('/a')).leave())).toHaveLength(1);
+});
+
+test('nothing is sent of a small file that has grown, and a large one that breaks off fails the run', async () => {
+  const { origin, proxy, client } = await stage();
+  const text = `ngcache-lock 1
+    ${origin.url}/small ${download(Buffer.alloc(MiB))}
+    ${origin.url}/large GET 200 size=${10 * MiB} sha256=${sha256('')}`;
+  origin.handles(({ url }, response) => {
+    response.writeHead(200, { 'cache-control': 'no-store' }).write(Buffer.alloc(9 * MiB));
+    if (url === '/small') response.end();
+    else response.socket.end();
+  });
+  const findings = await frozen(proxy, { text }, async () => {
+    expect((await client.get('/small')).status).toBe(403);
+    await expect(client.get('/large')).rejects.toThrow('the body was cut');
+  });
+  expect(findings).toEqual([expect.stringContaining('/small: the lock'), expect.stringContaining('/large: it broke')]);
+});
+
+test('the locked bytes in a coding go only to a client that undoes it, from the origin or the cache', async () => {
+  const { origin, proxy, client } = await stage();
+  const lock = { text: `ngcache-lock 1\n${origin.url}/a ${download('a')}` };
+  origin.serves(Buffer.concat([gzipSync('a'), Buffer.from('\0\nmore')]), { fields: { 'content-encoding': 'gzip' } });
+  const gets = (fields, status) => async () => expect((await client.get('/a', fields)).status).toBe(status);
+  for (let round = 0; round < 2; round++) {
+    expect(await frozen(proxy, lock, gets({}, 403))).toEqual([expect.stringContaining('did not ask for')]);
+    expect(await frozen(proxy, lock, gets({ 'accept-encoding': 'gzip' }, 200))).toEqual([]);
+  }
+  expect(await frozen(proxy, await locking(proxy, gets({}, 200)), gets({}, 200))).toEqual([]);
+});
+
+test('at the address of a token, only a token goes unlisted', async () => {
+  const { origin, proxy, client } = await stage({ presets: ['oci'] });
+  let count = 0;
+  origin.handles(({ url }, response) => response.end(url === '/token' ? `{"token":"${count++}"}` : `file ${count}`));
+  const statuses = async (...paths) => (await Promise.all(paths.map((path) => client.get(path)))).map((r) => r.status);
+  const lock = await locking(proxy, async () => [await client.get('/token'), await client.get('/npm/token')]);
+  expect(linesOf(lock, origin)).toEqual([`/npm/token ${download('file 1')}`]);
+  const findings = await frozen(proxy, lock, async () => {
+    expect((await client.get('/token')).text).toBe('{"token":"1"}');
+    expect(await statuses('/npm/token', '/a?offline_token=1')).toEqual([403, 403]);
+  });
+  expect(findings).toHaveLength(2);
+});
+
+test('a refusal quotes the origin in a way that no shell runs', async () => {
+  const { origin, proxy, client } = await stage();
+  origin.handles((_, response) => response.writeHead(302, { location: '/b;pwd&pwd|$(pwd)' }).end());
+  const command = async () => expect((await client.get('/a')).text).toMatch(/^[^;&|$]+\/b%3Bpwd[^;&|$]+$/);
+  expect(await frozen(proxy, { text: `ngcache-lock 1\n${origin.url}/a GET 404` }, command)).toHaveLength(1);
 });
 
 test('the lock is the same whatever the coding, the conditions, the range, and however much the client reads', async () => {
@@ -221,7 +271,11 @@ test('what is not listed never reaches the origin, unless a rule says so', async
   const { origin, proxy, client } = await stage({ rules, presets: ['oci'] });
   origin.replies(FRESH, 'body');
   const allowed = () =>
-    Promise.all([client.send('POST', '/hook/secret', {}, 'a'), client.get('/free'), client.get('/token')]);
+    Promise.all([
+      client.send('POST', '/hook/secret', {}, 'a'),
+      client.get('/free'),
+      client.send('POST', '/token', {}, 'a'),
+    ]);
   const lock = await locking(proxy, async () => [
     await allowed(),
     (await tunnelThrough(proxy.url, origin.authority)).socket.end(),

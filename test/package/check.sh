@@ -12,8 +12,14 @@ new_project() {
   cp "$root"/test/package/use.mts .
 }
 
-# Without the optimiser, SQLite compiles in a fraction of the time.
-(new_project from-git && CFLAGS=-O0 CXXFLAGS=-O0 npm install --silent "git+file://$root") &
+# Compiling SQLite again would take minutes and prove nothing new, so the checkout's binary stands in for a prebuilt one.
+sqlite=$root/node_modules/better-sqlite3
+prebuilt=$(node -p "'better-sqlite3-v' + require('$sqlite/package.json').version + '-node-v' +
+  [process.versions.modules, process.platform, process.arch].join('-')")
+tar czf "$work/$prebuilt.tar.gz" -C "$sqlite" build/Release/better_sqlite3.node
+export npm_config_better_sqlite3_local_prebuilds=$work
+
+(new_project from-git && npm install --silent "git+file://$root") &
 installing=$!
 
 tarball=$work/$(cd "$root" && npm pack --silent --pack-destination "$work" | tail -n 1)
@@ -21,9 +27,7 @@ unwanted=$(tar tzf "$tarball" | grep -vE '^package/(dist/.*\.(js|d\.ts|json|md|h
 [ -z "$unwanted" ] || { echo "The tarball holds what it should not: $unwanted"; exit 1; }
 
 new_project from-tarball
-# Compiling SQLite again would take minutes and prove nothing new, so its binary is the checkout's.
-npm install --silent --ignore-scripts "$tarball" typescript@5 @types/node@20
-cp -r "$root/node_modules/better-sqlite3/build" node_modules/better-sqlite3/
+npm install --silent "$tarball" typescript@5 @types/node@20
 npx tsc --strict --module nodenext --target es2022 --types node use.mts
 node use.mjs
 # That binary is for this Node alone, so the others show that Node's own SQLite stands in.

@@ -2,11 +2,13 @@ import { setTimeout as delay } from 'node:timers/promises';
 
 /** Waits for something that another process or a socket brings about: retries until the assertions hold. */
 export async function eventually(assertions, timeout = 10_000) {
-  for (const deadline = performance.now() + timeout; ; await delay(5)) {
+  const began = performance.now();
+  // A failed assertion is costly, and takes processor time from what is waited for.
+  for (; ; await delay(Math.min(100, 5 + (performance.now() - began) / 5))) {
     try {
       return await assertions();
     } catch (error) {
-      if (performance.now() > deadline) throw error;
+      if (performance.now() - began > timeout) throw error;
     }
   }
 }

@@ -7,6 +7,8 @@ import { temporaryDirectory } from './cleanup';
 import { listening, startOrigin } from './origin';
 import { ngcache } from './process';
 
+const QUICK_JVM = '-XX:TieredStopAtLevel=1 -XX:+UseSerialGC';
+
 export const HOST = 'origin.test';
 
 /** A proxy that knows one host, and tunnels to `origin` for it. */
@@ -49,7 +51,7 @@ export async function ownSettings() {
     run: (command, env, flags = []) =>
       ngcache(['run', ...flags, '--', ...command], {
         cwd: home,
-        env: { HOME: home, XDG_CONFIG_HOME: join(home, '.config'), ...env },
+        env: { HOME: home, XDG_CONFIG_HOME: join(home, '.config'), JDK_JAVA_OPTIONS: QUICK_JVM, ...env },
       }),
   };
 }

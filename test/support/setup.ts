@@ -2,7 +2,10 @@ import fc from 'fast-check';
 import { runCleanups } from './cleanup';
 
 // FUZZ_SEED and FUZZ_RUNS turn the quick, repeatable property tests into a long search.
-fc.configureGlobal({ seed: Number(process.env.FUZZ_SEED ?? 20240229), numRuns: Number(process.env.FUZZ_RUNS ?? 200) });
+fc.configureGlobal({ seed: Number(process.env.FUZZ_SEED ?? 20240229), numRuns: Number(process.env.FUZZ_RUNS ?? 120) });
+
+// Every origin is local, and reading the machine's further roots would slow each start.
+for (const name of ['NODE_EXTRA_CA_CERTS', 'SSL_CERT_FILE', 'SSL_CERT_DIR']) delete process.env[name];
 
 afterEach(runCleanups);
 

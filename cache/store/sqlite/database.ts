@@ -188,7 +188,8 @@ export class Database {
 
   private async emptyLog(reserve: Reserve): Promise<void> {
     while (this.checkpointing) await this.checkpointing;
-    reserve.resize(0);
+    // Another program may take what is let go, so the reserve proper goes only to writes that free room.
+    reserve.resize(this.borrowers > 0 ? 0 : reserve.size);
     await this.checkpoint('TRUNCATE');
   }
 

@@ -1,5 +1,5 @@
 import type { Transform } from 'node:stream';
-import { createBrotliDecompress, createUnzip } from 'node:zlib';
+import { createBrotliDecompress, createUnzip, unzipSync } from 'node:zlib';
 import type { Fields } from './fields';
 
 const MOST_CODINGS = 5;
@@ -19,4 +19,9 @@ export function decodersFor(fields: Fields): Transform[] | undefined {
   const codings = fields.tokens('content-encoding').filter((coding) => coding !== 'identity');
   if (codings.length > MOST_CODINGS || !codings.every((coding) => DECODERS.has(coding))) return undefined;
   return codings.reverse().map((coding) => DECODERS.get(coding)!());
+}
+
+/** A short body without its gzip or deflate coding. Throws on any other coding, or if it grows beyond `limit`. */
+export function unzipped(fields: Fields, body: Buffer, limit: number): Buffer {
+  return fields.has('content-encoding') ? unzipSync(body, { maxOutputLength: limit }) : body;
 }

@@ -1,5 +1,5 @@
-import { unzipSync } from 'node:zlib';
 import type { Reply } from '../../cache/contract';
+import { unzipped } from '../../http/content-coding';
 import type { Fields } from '../../http/fields';
 import type { ResponseHead } from '../../policy/caching/response';
 import type { Decision } from '../../policy/decision';
@@ -67,7 +67,7 @@ export class BatchReply extends ForwardingReply {
 
 function decoded({ fields }: ResponseHead, body: Buffer): BatchAnswer | undefined {
   try {
-    return answerIn(fields.has('content-encoding') ? unzipSync(body, { maxOutputLength: LARGEST_ANSWER }) : body);
+    return answerIn(unzipped(fields, body, LARGEST_ANSWER));
   } catch {
     return undefined;
   }

@@ -12,7 +12,7 @@ import { Limit } from './scratch/limit';
 import type { ScratchRepository } from './scratch/repository';
 import { ScratchSpace } from './scratch/space';
 import { type Outgoing, receive } from './streams';
-import { Turns } from './turns';
+import { Turns } from '../../collections/turns';
 import { type ObjectFormat, sortedSet } from './wire/commands';
 
 /** Each walks a whole history in memory. More than there are cores, because some wait for their clients. */

@@ -4,7 +4,7 @@ import type { CacheRequest } from '../../cache/contract';
 import { Fields } from '../../http/fields';
 import type { Remote } from './remote';
 import { ownHead, receive, respond } from './streams';
-import { Turns } from './turns';
+import { Turns } from '../../collections/turns';
 import type { ObjectFormat } from './wire/commands';
 
 /** A pack that was stored, and may have been evicted since. Part of the store format. */

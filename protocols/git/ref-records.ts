@@ -8,7 +8,7 @@ import { messageOf } from '../../http/problem';
 import { isAnonymous, isOwner } from '../../policy/sharing/audience';
 import type { Remote } from './remote';
 import { ownHead } from './streams';
-import { Turns } from './turns';
+import { Turns } from '../../collections/turns';
 import type { ObjectFormat } from './wire/commands';
 import { hasPrefix, type Ref } from './wire/refs';
 

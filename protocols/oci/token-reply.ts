@@ -1,5 +1,5 @@
-import { unzipSync } from 'node:zlib';
 import type { Reply } from '../../cache/contract';
+import { unzipped } from '../../http/content-coding';
 import type { Fields } from '../../http/fields';
 import type { ResponseHead } from '../../policy/caching/response';
 import { ForwardingReply } from '../../proxy/forwarding-reply';
@@ -53,7 +53,7 @@ export class TokenReply extends ForwardingReply {
 /** The tokens in a token service's answer, if it can be read, and for how many seconds they hold. */
 export function readTokenAnswer({ head, body }: Whole): { tokens: string[]; expiresIn: number } {
   try {
-    const text = head.fields.has('content-encoding') ? unzipSync(body, { maxOutputLength: LARGEST_ANSWER }) : body;
+    const text = unzipped(head.fields, body, LARGEST_ANSWER);
     const { token, access_token, expires_in } = JSON.parse(text.toString()) as Record<string, unknown>;
     const tokens = [token, access_token].filter((value) => typeof value === 'string');
     return { tokens, expiresIn: Number(expires_in) || USUAL_LIFETIME };

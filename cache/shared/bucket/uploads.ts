@@ -1,4 +1,5 @@
 import { BoundedMap } from '../../../collections/bounded-map';
+import { Turns } from '../../../collections/turns';
 import type { Variant } from '../../variant';
 import type { LocalCache } from '../tiers';
 import { PART_SIZE } from './bodies';
@@ -21,8 +22,8 @@ export class Uploads {
   readonly backlog = { responses: 0, bytes: 0 };
   /** By lineage: a body may be completed by a later request than the one that began it. */
   private readonly expected = new BoundedMap<string, Upload>(MOST_EXPECTED);
-  /** The last upload of each key. They go in turn, so that an older version does not end up on top. */
-  private readonly last = new Map<string, Promise<void>>();
+  /** The uploads of a key go in turn, so that an older version does not end up on top. */
+  private readonly turns = new Turns();
   private readonly small: Lane = { waiting: [], free: AT_ONCE.small };
   private readonly large: Lane = { waiting: [], free: AT_ONCE.large };
 
@@ -34,7 +35,7 @@ export class Uploads {
   }
 
   has(key: string): boolean {
-    return this.last.has(key);
+    return this.turns.has(key);
   }
 
   /** Adds the upload when the body is complete, if it ever is. */
@@ -63,12 +64,10 @@ export class Uploads {
       else lane.free++;
       backlog.responses--;
       backlog.bytes -= size;
-      if (this.last.get(key) === done) this.last.delete(key);
     };
     backlog.responses++;
     backlog.bytes += size;
-    const done = (this.last.get(key) ?? Promise.resolve()).then(run);
-    this.last.set(key, done);
+    void this.turns.take(key, run);
   }
 
   /** Undefined if it has been purged, evicted or replaced here. */
@@ -80,6 +79,6 @@ export class Uploads {
   /** Resolves when those that have been added so far are over. */
   async settle(): Promise<void> {
     await this.local.downloads.settle();
-    await Promise.all(this.last.values());
+    await this.turns.settleCurrent();
   }
 }

@@ -11,7 +11,16 @@ export class Turns {
     return result;
   }
 
+  has(name: string): boolean {
+    return this.last.has(name);
+  }
+
+  /** Resolves when the work that has been asked for so far is over. */
+  async settleCurrent(): Promise<void> {
+    await Promise.all(this.last.values());
+  }
+
   async settle(): Promise<void> {
-    while (this.last.size > 0) await Promise.all(this.last.values());
+    while (this.last.size > 0) await this.settleCurrent();
   }
 }

@@ -3,7 +3,7 @@ import { renameSync, writeFileSync } from 'node:fs';
 import { readdir, readFile, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { makeDirectory } from '../../config/make-directory';
-import type { EntryFilter } from '../entry';
+import { type EntryFilter, matchesFilter } from '../entry';
 
 const MOST_UNSENT = 10_000;
 
@@ -30,6 +30,11 @@ export class Outbox {
 
   get isEmpty(): boolean {
     return this.purges.size === 0;
+  }
+
+  /** Whether one of them may be of this key. */
+  covers(key: string): boolean {
+    return [...this.purges.values()].some(({ filter }) => matchesFilter(filter, key));
   }
 
   /** The file is written before this returns, and so before any client is told of the purge. */

@@ -52,6 +52,19 @@ test('nodes that miss at the same moment share one request, unless its answer is
   expect(await ask('/own')).toEqual(['0', '1']);
 });
 
+test('while an invalidation is on its way to Redis, other URLs still come from there, and its own does not', async () => {
+  const redis = await startRedis();
+  const { writer, reader, origin } = await pair(redis.url, { timeouts: { redis: '20s' } });
+  origin.replies(FRESH, 'old');
+  for (const path of ['/other', '/posted']) await writer.client.get(path);
+  await writer.admin.stats();
+  origin.replies(FRESH, 'new');
+  await redis.cli('client', 'pause', '200');
+  await reader.client.send('POST', '/posted');
+  const answers = await Promise.all(['/other', '/posted'].map((path) => reader.client.get(path)));
+  expect(answers.map(({ text }) => text)).toEqual(['old', 'new']);
+});
+
 test.each([
   ['evicted', (redis, key) => redis.cli('del', key)],
   ['damaged', (redis, key) => redis.cli('setrange', key, '100', 'wrong')],

@@ -80,8 +80,8 @@ export class Fleet implements SharedTier {
   }
 
   /** Until a purge from here has reached Redis, what it removed is still there. */
-  private get isUsable(): boolean {
-    return this.redis.isUp && this.purges.outbox.isEmpty && !this.local.settings().offline;
+  private isUsableFor(key: string): boolean {
+    return this.redis.isUp && !this.purges.outbox.covers(key) && !this.local.settings().offline;
   }
 
   /** Whether a stored response may have been purged while this node could not hear of it. */
@@ -103,7 +103,7 @@ export class Fleet implements SharedTier {
     const { bucket } = this.settings;
     bucket?.probe();
     const lacksBytes = bucket && known?.isComplete === false && !this.local.downloads.isFilling(request.key);
-    if (!(needsNewer || lacksBytes) || !this.isUsable) return undefined;
+    if (!(needsNewer || lacksBytes) || !this.isUsableFor(request.key)) return undefined;
     const name = `${request.head.ranges ? 'part' : 'whole'} ${lockName(request, known)}`;
     let asking = this.asking.get(name);
     if (!asking) {
@@ -272,7 +272,7 @@ export class Fleet implements SharedTier {
   private async mayTake(key: string, variant: Variant, stamp: Stamp): Promise<boolean> {
     // The primary may have applied a purge that this process has yet to read, and will not apply it again.
     if (!this.settings.isPrimary) await this.purges.syncAnew();
-    return this.isUsable && !this.purges.log.covers(stamp, { ...emptyEntry(key), variants: [variant] });
+    return this.isUsableFor(key) && !this.purges.log.covers(stamp, { ...emptyEntry(key), variants: [variant] });
   }
 
   private publish(

@@ -8,11 +8,10 @@ import { eventually } from './eventually';
 export const ROOT = join(__dirname, '../..');
 export const MAIN = join(ROOT, 'dist/cli/main.js');
 
-/** The machine's environment without anything that would send traffic elsewhere or configure ngcache. */
+/** What setup.ts has left of the machine's environment, with ngcache's own directories under `home`. */
 export function cleanEnvironment(home) {
-  const kept = Object.entries(process.env).filter(([name]) => !/proxy$|^ngcache_|^npm_|^pip_/i.test(name));
   return {
-    ...Object.fromEntries(kept),
+    ...process.env,
     XDG_CACHE_HOME: join(home, 'xdg-cache'),
     XDG_DATA_HOME: join(home, 'xdg-data'),
   };

@@ -4,8 +4,17 @@ import { runCleanups } from './cleanup';
 // FUZZ_SEED and FUZZ_RUNS turn the quick, repeatable property tests into a long search.
 fc.configureGlobal({ seed: Number(process.env.FUZZ_SEED ?? 20240229), numRuns: Number(process.env.FUZZ_RUNS ?? 120) });
 
-// Every origin is local, and reading the machine's further roots would slow each start.
-for (const name of ['NODE_EXTRA_CA_CERTS', 'SSL_CERT_FILE', 'SSL_CERT_DIR']) delete process.env[name];
+// Tools act on many variables: with CI=true, Yarn refuses to write a lock file. So tests and the programs that they
+// start keep only those that say where things are installed, and the tests' own.
+const KEPT = [
+  /^(PATH|HOME|USER|LOGNAME|TMPDIR|LANG|(DY)?LD_LIBRARY_PATH)$/,
+  /^(PATHEXT|SYSTEMROOT|COMSPEC|USERPROFILE|(LOCAL)?APPDATA|TE?MP)$/,
+  /^(JAVA_HOME|RUSTUP_HOME|GOROOT|CHROMIUM)$/,
+  /^(FUZZ|MATRIX|JEST)_|^NODE_ENV$/,
+];
+for (const name of Object.keys(process.env)) {
+  if (!KEPT.some((pattern) => pattern.test(name.toUpperCase()))) delete process.env[name];
+}
 
 afterEach(runCleanups);
 

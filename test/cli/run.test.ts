@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { existsSync, readFileSync } from 'node:fs';
 import { originCertificate } from '../support/certificates';
 import { temporaryDirectory } from '../support/cleanup';
@@ -93,6 +94,17 @@ test('arguments, input, the exit code and signals pass through', async () => {
     running.child.kill('SIGTERM');
     expect(await running.exited).toMatchObject(ending);
   }
+});
+
+test('signals for the process group arrive once, however closely they follow each other', async () => {
+  const script = `for (const name of ['SIGINT', 'SIGQUIT', 'SIGUSR2']) process.on(name, () => console.log(name));
+    process.on('SIGTERM', () => setImmediate(() => process.exit())); console.log('ready'); setTimeout(() => {}, 20000)`;
+  const { child, exited } = launch(process.execPath, [MAIN, 'run', ...node(script)], { detached: true });
+  await once(child.stdout, 'data');
+  const signals = ['SIGINT', 'SIGQUIT', 'SIGUSR2'];
+  for (const signal of signals) process.kill(-child.pid, signal);
+  child.kill('SIGTERM');
+  expect((await exited).stdout.trim().split('\n').slice(1).sort()).toEqual(signals);
 });
 
 test("serve trusts the system's roots", async () => {

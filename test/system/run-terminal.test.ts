@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterTest, temporaryDirectory } from '../support/cleanup';
 import { eventually } from '../support/eventually';
@@ -34,6 +34,8 @@ test.each([
     () => terminal.stdin.write('\x03'),
   ];
   for (const [index, send] of senders.entries()) {
+    // The kernel merges a signal with one of its kind that the process has yet to take.
+    await eventually(() => expect(readFileSync(`/proc/${pid}/status`, 'latin1')).toMatch(/^ShdPnd:\s0+$/m));
     send();
     await eventually(() => expect(signals().length).toBeGreaterThan(index));
   }

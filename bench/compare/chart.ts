@@ -1,4 +1,4 @@
-import { times, whole } from '../harness/units';
+import { rate, times } from '../harness/units';
 import type { Figures } from '../load/trial';
 import type { Contest } from './contest';
 
@@ -44,10 +44,10 @@ export function chartOf(contests: readonly Contest[], caption: string): string {
   ].join('\n');
 }
 
-function panelOf({ title, proxies }: Contest): string {
+function panelOf({ title, proxies, onHttp1 }: Contest): string {
   const entries = Object.entries(proxies);
   const scale = BAR.longest / Math.max(1, ...entries.map(([, figures]) => figures.requestsPerSecond.max));
-  const bars = entries.map(([name, figures], index) => barOf(name, figures, 24 + index * BAR.pitch, scale));
+  const bars = entries.map(([name, figures], index) => barOf(onHttp1.includes(name) ? `${name}, HTTP/1.1` : name, figures, 24 + index * BAR.pitch, scale));
   const [ours = 0, ...peers] = entries.map(([, figures]) => figures.requestsPerSecond.median);
   const ratio = ours / Math.max(...peers);
   const lead = `<text x="${PANEL.width - 24}" y="16" text-anchor="end" class="${ratio < 1 ? 'loss' : 'ours'}">${times(ratio)} best peer</text>`;
@@ -56,7 +56,7 @@ function panelOf({ title, proxies }: Contest): string {
 
 function barOf(name: string, { requestsPerSecond, problems }: Figures, y: number, scale: number): string {
   const { median, min, max } = requestsPerSecond;
-  const x = (rate: number): number => Math.round(BAR.left + rate * scale);
+  const x = (value: number): number => Math.round(BAR.left + value * scale);
   const middle = y + BAR.height / 2;
   const kind = name === 'ngcache' ? 'ours' : 'peer';
   return [
@@ -64,8 +64,8 @@ function barOf(name: string, { requestsPerSecond, problems }: Figures, y: number
     `<rect class="${kind}" x="${BAR.left}" y="${y}" width="${x(median) - BAR.left}" height="${BAR.height}"/>`,
     `<line x1="${x(min)}" x2="${x(max)}" y1="${middle}" y2="${middle}"/>`,
     problems.length > 0
-      ? text(x(max) + 6, middle + 4, 'loss', `${whole(median)} invalid`)
-      : text(x(max) + 6, middle + 4, '', whole(median)),
+      ? text(x(max) + 6, middle + 4, 'loss', `${rate(median)} invalid`)
+      : text(x(max) + 6, middle + 4, '', rate(median)),
   ].join('');
 }
 

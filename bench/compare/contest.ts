@@ -14,7 +14,6 @@ export interface Standing {
   ratio: number;
   /** At 1 the rate meets the target. */
   ofTarget: number;
-  p99Ratio: number;
   /** Undecided when a check failed, or when the target is reached but one of its peers did not run. */
   outcome: 'met' | 'missed' | 'undecided';
 }
@@ -26,6 +25,9 @@ export interface Contest {
   origin: string;
   proxies: Record<string, Figures>;
   standing: Standing | undefined;
+  aim: { target: Target; standing: Standing | undefined } | undefined;
+  /** The proxies that have no HTTP/2, in a row that asks for it. */
+  onHttp1: string[];
 }
 
 /** Each row has new processes, so that its peak memory is its own. */
@@ -43,19 +45,28 @@ export function holdContest(
     const setup = { memorySize, originPort: origin.port, core, originCa: tls?.ca };
 
     const able = contenders.filter(({ abilities }) => abilities.includes(needs));
+    const lacking = able.filter(({ abilities }) => row.httpVersion === '2' && !abilities.includes('http2'));
     const trials = [];
     for (const contender of able) {
       // Squid stops storing when its clean-up falls behind, so the peers keep their room.
       const isFull = fullAt !== undefined && contender.name === 'ngcache';
       const proxy = await contender.start(scope, { ...setup, diskSize: isFull ? fullAt : DISK_SIZE });
-      const route = { proxyPort: proxy.port, originPort: origin.port, tunnel: needs !== 'forward', ca: proxy.ca };
+      const route = {
+        proxyPort: proxy.port,
+        originPort: origin.port,
+        tunnel: needs !== 'forward' && !proxy.isReverse,
+        ca: proxy.ca,
+        httpVersion: lacking.includes(contender) ? '1.1' : row.httpVersion,
+      };
       trials.push(
         new Trial(scope, proxy, origin, core, { route, paths, connections, fields }, isFull ? fullAt / (2 * KiB) : 0),
       );
     }
     const figures = await alternate(trials, timing);
     const proxies = Object.fromEntries(able.map((contender, index) => [contender.name, figures[index]!]));
-    return { name, title, target, origin: origin.name, proxies, standing: standingOf(target, proxies) };
+    const aim = row.aim && { target: row.aim, standing: standingOf(row.aim, proxies) };
+    const onHttp1 = lacking.map((contender) => contender.name);
+    return { name, title, target, origin: origin.name, proxies, standing: standingOf(target, proxies), aim, onHttp1 };
   });
 }
 
@@ -65,10 +76,9 @@ function standingOf(target: Target, proxies: Record<string, Figures>): Standing 
   const [peer] = rivals;
   if (!peer) return undefined;
   const ratio = rate('ngcache') / rate(peer);
-  const p99Ratio = proxies.ngcache!.p99Ms / proxies[peer]!.p99Ms;
-  const isReached = ratio >= target.factor && !(target.p99NoWorse && p99Ratio > 1);
+  const isReached = ratio >= target.factor;
   const isSound = ['ngcache', peer].every((name) => proxies[name]!.problems.length === 0);
   const isDecided = isSound && (!isReached || rivals.length === target.peers.length);
   const outcome = isReached ? 'met' : 'missed';
-  return { peer, ratio, ofTarget: ratio / target.factor, p99Ratio, outcome: isDecided ? outcome : 'undecided' };
+  return { peer, ratio, ofTarget: ratio / target.factor, outcome: isDecided ? outcome : 'undecided' };
 }

@@ -1,6 +1,6 @@
 import { Random } from '../harness/random';
 import { KiB, MiB } from '../harness/units';
-import { REQUEST_FIELDS } from '../load/route';
+import { REQUEST_FIELDS, type Route } from '../load/route';
 import { newPath } from '../load/wrk';
 import { pathOf, pathsOf } from '../origins/objects';
 import type { Ability } from '../proxies/contract';
@@ -9,7 +9,6 @@ import type { Ability } from '../proxies/contract';
 export interface Target {
   factor: number;
   peers: readonly string[];
-  p99NoWorse?: boolean;
 }
 
 export interface Row {
@@ -17,12 +16,16 @@ export interface Row {
   title: string;
   paths(): string[];
   target: Target;
+  /** A further target, for once the first is met. */
+  aim?: Target;
   needs: Ability;
   connections: number;
   memorySize: number;
   /** A size limit for ngcache that is reached before the runs, so that each new entry evicts an old one. */
   fullAt?: number;
   fields: readonly string[];
+  /** With it curl makes the load. A proxy that has no HTTP/2 is measured with HTTP/1.1. */
+  httpVersion?: Route['httpVersion'];
 }
 
 const EVERY_PEER = ['squid', 'trafficserver', 'nginx'];
@@ -43,9 +46,21 @@ const smallHits = [1, 10_000].flatMap((urls) =>
     title: `1 KiB hits, ${urls === 1 ? '1 URL' : '10,000 URLs'}, ${client} fields`,
     paths: () => pathsOf('keep', KiB, urls),
     fields: REQUEST_FIELDS[client],
-    target: { factor: 1, peers: EVERY_PEER },
+    target: { factor: 1.1, peers: EVERY_PEER },
   })),
 );
+
+const largeSecureHits = (['1.1', '2'] as const).map((httpVersion): Row => ({
+  ...usual,
+  name: `https-100m-h${parseInt(httpVersion)}`,
+  title: `100 MiB hits over intercepted HTTPS, HTTP/${httpVersion}`,
+  paths: () => pathsOf('keep', 100 * MiB, 1),
+  needs: 'intercept',
+  httpVersion,
+  connections: 4,
+  target: { factor: 2, peers: ['squid'] },
+  aim: { factor: 1, peers: ['nginx'] },
+}));
 
 export const ROWS: readonly Row[] = [
   ...smallHits,
@@ -54,7 +69,7 @@ export const ROWS: readonly Row[] = [
     name: 'hit-100k',
     title: '100 KiB hits',
     paths: () => pathsOf('keep', 100 * KiB, 1),
-    target: { factor: 0.95, peers: EVERY_PEER },
+    target: { factor: 1, peers: EVERY_PEER },
   },
   {
     ...usual,
@@ -62,7 +77,7 @@ export const ROWS: readonly Row[] = [
     title: '10 MiB hits',
     paths: () => pathsOf('keep', 10 * MiB, 1),
     connections: 8,
-    target: { factor: 0.95, peers: EVERY_PEER },
+    target: { factor: 1, peers: EVERY_PEER },
   },
   {
     ...usual,
@@ -96,6 +111,7 @@ export const ROWS: readonly Row[] = [
     needs: 'intercept',
     target: { factor: 1, peers: ['squid'] },
   },
+  ...largeSecureHits,
   {
     ...usual,
     name: 'connect',
@@ -110,7 +126,7 @@ export const ROWS: readonly Row[] = [
     name: 'zipf',
     title: 'Zipf mix of sizes, hits and misses',
     paths: zipfPlan,
-    target: { factor: 1.5, peers: ['squid'], p99NoWorse: true },
+    target: { factor: 0.7, peers: ['trafficserver'] },
   },
 ];
 

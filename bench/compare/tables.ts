@@ -1,9 +1,10 @@
 import { printTable } from '../harness/results';
 import { formatSpread } from '../harness/statistics';
-import { mebibytes, MiB, percent, times, whole } from '../harness/units';
-import type { Contest } from './contest';
+import { mebibytes, MiB, percent, rate, times, whole } from '../harness/units';
+import type { Contest, Standing } from './contest';
+import type { Target } from './rows';
 
-export function printContest({ title, proxies }: Contest): void {
+export function printContest({ title, proxies, onHttp1 }: Contest): void {
   printTable(title, [
     [
       'Proxy',
@@ -13,18 +14,20 @@ export function printContest({ title, proxies }: Contest): void {
       'p99 ms',
       'CPU µs/req',
       'Busy',
+      'Load busy',
       'Peak RSS',
       'To origin',
       'Checks',
     ],
     ...Object.entries(proxies).map(([name, figures]) => [
-      name,
-      formatSpread(figures.requestsPerSecond),
+      onHttp1.includes(name) ? `${name} (HTTP/1.1 only)` : name,
+      formatSpread(figures.requestsPerSecond, rate),
       whole(figures.bytesPerSecond / MiB),
       figures.p50Ms.toFixed(2),
       figures.p99Ms.toFixed(2),
       figures.cpuMicrosPerRequest.toFixed(1),
       percent(figures.busy),
+      percent(figures.loadBusy),
       mebibytes(figures.peakRss),
       percent(figures.originShare),
       figures.problems.length > 0 ? 'FAILED' : 'ok',
@@ -35,18 +38,15 @@ export function printContest({ title, proxies }: Contest): void {
 export function printStandings(contests: readonly Contest[]): void {
   printTable('ngcache against its targets', [
     ['Load', 'Target', 'Measured', 'Of target', 'Outcome'],
-    ...contests.map(({ title, target, standing }) => {
-      const peers = target.peers.length > 1 ? `best of ${target.peers.join(', ')}` : target.peers[0];
-      const wanted = `${times(target.factor)} ${peers}${target.p99NoWorse ? ', p99 no worse' : ''}`;
-      if (!standing) return [title, wanted, 'no peer ran', '', 'undecided'];
-      const p99 = target.p99NoWorse ? `, p99 ${times(standing.p99Ratio)}` : '';
-      return [
-        title,
-        wanted,
-        `${times(standing.ratio)} ${standing.peer}${p99}`,
-        times(standing.ofTarget),
-        standing.outcome,
-      ];
-    }),
+    ...contests.flatMap(({ title, target, standing, aim }) => [
+      [title, ...cellsOf(target, standing)],
+      ...(aim ? [['  the further aim', ...cellsOf(aim.target, aim.standing)]] : []),
+    ]),
   ]);
+}
+
+function cellsOf({ factor, peers }: Target, standing: Standing | undefined): string[] {
+  const wanted = `${times(factor)} ${peers.length > 1 ? `best of ${peers.join(', ')}` : peers[0]}`;
+  if (!standing) return [wanted, 'no peer ran', '', 'undecided'];
+  return [wanted, `${times(standing.ratio)} ${standing.peer}`, times(standing.ofTarget), standing.outcome];
 }

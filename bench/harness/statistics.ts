@@ -25,6 +25,6 @@ export function spreadOf(values: readonly number[]): Spread {
   return { median: median(values), min: Math.min(...values), max: Math.max(...values) };
 }
 
-export function formatSpread({ median, min, max }: Spread): string {
-  return `${whole(median)} (${whole(min)}–${whole(max)})`;
+export function formatSpread({ median, min, max }: Spread, format: (value: number) => string = whole): string {
+  return `${format(median)} (${format(min)}–${format(max)})`;
 }

@@ -6,6 +6,11 @@ export function whole(value: number): string {
   return Math.round(value).toLocaleString('en-US');
 }
 
+/** A low rate keeps a decimal. */
+export function rate(perSecond: number): string {
+  return perSecond < 100 ? perSecond.toFixed(1) : whole(perSecond);
+}
+
 export function mebibytes(bytes: number): string {
   return `${(bytes / MiB).toFixed(1)} MiB`;
 }

@@ -2,6 +2,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { readdir, readlink, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { sum } from './statistics';
 
 /** USER_HZ, the unit of times in /proc. */
 const TICKS_PER_SECOND = 100;
@@ -22,12 +23,16 @@ export function groupOf(leader: number): number[] {
 export function usageOf(leader: number): Usage {
   const usage = { cpuSeconds: 0, rss: 0, peakRss: 0 };
   for (const pid of groupOf(leader)) {
-    // User and system time, of the process and of its children that have ended.
-    for (const ticks of statOf(pid).slice(11, 15)) usage.cpuSeconds += ticks / TICKS_PER_SECOND;
+    usage.cpuSeconds += cpuSecondsOf(pid);
     usage.rss += 1024 * parseInt(statusField(`${pid}`, 'VmRSS') ?? '0');
     usage.peakRss += 1024 * parseInt(statusField(`${pid}`, 'VmHWM') ?? '0');
   }
   return usage;
+}
+
+/** User and system time, of the process and of its children that have ended. */
+export function cpuSecondsOf(pid: number): number {
+  return sum(statOf(pid).slice(11, 15)) / TICKS_PER_SECOND;
 }
 
 export function descriptorsOf(leader: number): number {

@@ -9,8 +9,10 @@ export interface Route {
   originPort: number;
   /** Whether requests travel inside CONNECT. */
   tunnel?: boolean;
-  /** With it the tunnel carries TLS, and this PEM root is the only one trusted. */
+  /** With it the client speaks TLS, inside the tunnel if there is one, and trusts only this PEM root. */
   ca?: string;
+  /** With it curl is the client, and any other version is an error. */
+  httpVersion?: '1.1' | '2';
 }
 
 export const REQUEST_FIELDS = {
@@ -36,7 +38,7 @@ export function authorityOf(route: Route): string {
 }
 
 export function targetOf(route: Route, path: string): string {
-  return route.tunnel ? path : `http://${authorityOf(route)}${path}`;
+  return route.tunnel || route.ca ? path : `http://${authorityOf(route)}${path}`;
 }
 
 export function requestText(route: Route, path: string, fields: readonly string[] = REQUEST_FIELDS.curl): string {

@@ -5,12 +5,13 @@ import { Random } from '../harness/random';
 import type { Scope } from '../harness/scope';
 import { median, type Spread, spreadOf, sum } from '../harness/statistics';
 import { MiB, percent } from '../harness/units';
-import { untilIdle, usageOf } from '../harness/usage';
+import { cpuSecondsOf, untilIdle, usageOf } from '../harness/usage';
 import type { Origin } from '../origins/contract';
 import { sizeOf } from '../origins/objects';
 import type { RunningProxy } from '../proxies/contract';
 import { Client } from './client';
 import type { Load, Tally } from './contract';
+import { checkWithCurl, runCurl } from './curl';
 import { REQUEST_FIELDS } from './route';
 import { fill, runSockets } from './sockets';
 import { isNew, runWrk, withId } from './wrk';
@@ -29,6 +30,7 @@ export interface Timing {
 
 export interface Run extends Tally {
   cpuSeconds: number;
+  loadCpuSeconds: number;
   originRequests: number;
 }
 
@@ -41,6 +43,8 @@ export interface Figures {
   cpuMicrosPerRequest: number;
   /** Well under 1, the limit was the load generator, the origin or the disk. */
   busy: number;
+  /** The same for the load generator, on its own core. */
+  loadBusy: number;
   peakRss: number;
   originShare: number;
   /** The checks that failed. With any, the figures are not of the load that was meant. */
@@ -86,12 +90,15 @@ export class Trial {
   async run(seconds: number): Promise<void> {
     const { pid } = this.proxy.child;
     const asked = await this.origin.requests();
-    let cpuAtStart = 0;
-    const tally = await this.generate(seconds, () => (cpuAtStart = usageOf(pid).cpuSeconds));
+    let [cpuAtStart, loadCpuAtStart] = [0, 0];
+    const tally = await this.generate(seconds, () => {
+      [cpuAtStart, loadCpuAtStart] = [usageOf(pid).cpuSeconds, cpuSecondsOf(process.pid)];
+    });
+    const loadCpuSeconds = cpuSecondsOf(process.pid) - loadCpuAtStart;
     await untilIdle(pid);
     if (!this.proxy.child.isRunning) throw new Error(`The proxy exited:\n${this.proxy.child.output}`);
     const cpuSeconds = usageOf(pid).cpuSeconds - cpuAtStart;
-    const run = { ...tally, cpuSeconds, originRequests: (await this.origin.requests()) - asked };
+    const run = { ...tally, cpuSeconds, loadCpuSeconds, originRequests: (await this.origin.requests()) - asked };
     this.runs.push(run);
     if (!isPinned(pid, this.core)) this.problems.add('a thread left its core');
     this.checkCounts(run);
@@ -107,6 +114,7 @@ export class Trial {
       p99Ms: middle((run) => run.p99Ms),
       cpuMicrosPerRequest: middle((run) => (1e6 * run.cpuSeconds) / run.requests),
       busy: middle((run) => run.cpuSeconds / run.seconds),
+      loadBusy: middle((run) => run.loadCpuSeconds / run.seconds),
       peakRss: usageOf(this.proxy.child.pid).peakRss,
       originShare: middle((run) => run.originRequests / run.requests),
       problems: [...this.problems],
@@ -116,7 +124,9 @@ export class Trial {
 
   private generate(seconds: number, onStart?: () => void): Promise<Tally> {
     const load = { ...this.load, seconds, onStart };
-    return load.route.tunnel ? runSockets(load) : runWrk(load, (this.firstNewId += IDS_PER_RUN));
+    const { httpVersion, tunnel, ca } = load.route;
+    if (httpVersion) return runCurl(load);
+    return tunnel || ca ? runSockets(load) : runWrk(load, (this.firstNewId += IDS_PER_RUN));
   }
 
   /** The order of requests is known, and so is how many must have reached the origin and how many bytes came back. */
@@ -150,7 +160,7 @@ export class Trial {
     if (this.prefill > 0) answered.splice(0, answered.length - RECENT);
     let bytes = 0;
     const drawn = Array.from({ length: SAMPLE }, () => this.random.pick(answered));
-    const sample = drawn.filter((path) => (bytes += sizeOf(path)) <= SAMPLE_BYTES);
+    const sample = drawn.filter((path, index) => (bytes += sizeOf(path)) <= SAMPLE_BYTES || index === 0);
     const before = await this.origin.requests();
     for (const path of sample) await this.check(path);
     this.client.close();
@@ -169,7 +179,8 @@ export class Trial {
     }
   }
 
-  private check(path: string): Promise<number> {
+  private check(path: string): Promise<unknown> {
+    if (this.load.route.httpVersion) return checkWithCurl(this.load.route, path);
     const headers = Object.fromEntries(this.fields.map((field) => field.split(': ') as [string, string]));
     return this.client.get(path, { headers });
   }

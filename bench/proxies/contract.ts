@@ -16,9 +16,11 @@ export interface RunningProxy {
   readonly child: Child;
   /** The PEM root of the certificates that it makes, if it intercepts. */
   readonly ca?: string;
+  /** It stands in for the origin, so clients send it no CONNECT. */
+  readonly isReverse?: boolean;
 }
 
-export type Ability = 'forward' | 'tunnel' | 'intercept';
+export type Ability = 'forward' | 'tunnel' | 'intercept' | 'http2';
 
 export interface Contender {
   readonly name: string;

@@ -59,7 +59,7 @@ export function ngcacheContender(nodeOptions: readonly string[]): Contender {
   return {
     name: 'ngcache',
     version: `on Node ${process.versions.node}`,
-    abilities: ['forward', 'tunnel', 'intercept'],
+    abilities: ['forward', 'tunnel', 'intercept', 'http2'],
     async start(scope, { memorySize, diskSize, core, originCa }) {
       const cache = { memorySize, maxSize: diskSize };
       if (!originCa) return startNgcache(scope, { config: { cache }, core, nodeOptions });

@@ -47,7 +47,9 @@ export function chartOf(contests: readonly Contest[], caption: string): string {
 function panelOf({ title, proxies, onHttp1 }: Contest): string {
   const entries = Object.entries(proxies);
   const scale = BAR.longest / Math.max(1, ...entries.map(([, figures]) => figures.requestsPerSecond.max));
-  const bars = entries.map(([name, figures], index) => barOf(onHttp1.includes(name) ? `${name}, HTTP/1.1` : name, figures, 24 + index * BAR.pitch, scale));
+  const bars = entries.map(([name, figures], index) =>
+    barOf(onHttp1.includes(name) ? `${name}, HTTP/1.1` : name, figures, 24 + index * BAR.pitch, scale),
+  );
   const [ours = 0, ...peers] = entries.map(([, figures]) => figures.requestsPerSecond.median);
   const ratio = ours / Math.max(...peers);
   const lead = `<text x="${PANEL.width - 24}" y="16" text-anchor="end" class="${ratio < 1 ? 'loss' : 'ours'}">${times(ratio)} best peer</text>`;

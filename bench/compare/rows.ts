@@ -24,7 +24,7 @@ export interface Row {
   /** A size limit for ngcache that is reached before the runs, so that each new entry evicts an old one. */
   fullAt?: number;
   fields: readonly string[];
-  /** With it curl makes the load. A proxy that has no HTTP/2 is measured with HTTP/1.1. */
+  /** A proxy that has no HTTP/2 is measured with HTTP/1.1. */
   httpVersion?: Route['httpVersion'];
 }
 

@@ -22,3 +22,11 @@ export interface Tally {
   p50Ms: number;
   p99Ms: number;
 }
+
+export type Progress = 'more' | 'done' | 'wrong';
+
+/** One connection's side of a version of HTTP: it words each request, in latin1, and finds where its response ends. */
+export interface Framer {
+  request(path: string): string;
+  take(chunk: Buffer): Progress;
+}

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { connect, type Socket } from 'node:net';
-import { connect as connectSecurely } from 'node:tls';
+import { connect as connectSecurely, type TLSSocket } from 'node:tls';
 import { LOOPBACK } from '../harness/ports';
 
 /** The way from a client to the origin. */
@@ -11,7 +11,7 @@ export interface Route {
   tunnel?: boolean;
   /** With it the client speaks TLS, inside the tunnel if there is one, and trusts only this PEM root. */
   ca?: string;
-  /** With it curl is the client, and any other version is an error. */
+  /** With it curl makes the checks, and any other version is an error. */
   httpVersion?: '1.1' | '2';
 }
 
@@ -45,6 +45,9 @@ export function requestText(route: Route, path: string, fields: readonly string[
   return [`GET ${targetOf(route, path)} HTTP/1.1`, `Host: ${authorityOf(route)}`, ...fields, '', ''].join('\r\n');
 }
 
+/** The only one that is offered, so that every proxy has the same work. It is OpenSSL's first choice. */
+const CIPHER = 'TLS_AES_256_GCM_SHA384';
+
 /** Every connection reads into this, which spares an allocation for each read. */
 const sharedBuffer = Buffer.allocUnsafe(1024 * 1024);
 
@@ -61,14 +64,33 @@ export async function openConnection(route: Route, receive?: (chunk: Buffer) => 
     await once(socket, 'connect', { signal });
     if (route.tunnel) await openTunnel(socket, authorityOf(route));
     if (route.ca) {
-      socket = connectSecurely({ socket, host: LOOPBACK, ca: route.ca, ALPNProtocols: ['http/1.1'] });
-      await once(socket, 'secureConnect', { signal });
+      const protocol = route.httpVersion === '2' ? 'h2' : 'http/1.1';
+      const options = { host: LOOPBACK, ca: route.ca, ciphers: CIPHER, ALPNProtocols: [protocol] };
+      const secure = connectSecurely({ socket, ...options });
+      socket = secure;
+      if (receive) readIntoSharedBuffer(secure, callback);
+      await once(secure, 'secureConnect', { signal });
+      if (protocol === 'h2' && secure.alpnProtocol !== protocol) throw new Error('HTTP/2 was not agreed');
     }
   } catch (error) {
     socket.destroy();
     throw error;
   }
   return receive ? socket.on('data', receive) : socket;
+}
+
+/**
+ * What `onread` does, which Node ignores for TLS over an open socket. It saves a third of the CPU per byte, and without
+ * it nginx sends as fast as we receive. If Node's internals have changed, reads go the usual way.
+ */
+function readIntoSharedBuffer(socket: TLSSocket, callback: (length: number) => boolean): void {
+  const { _handle: handle } = socket as { _handle?: { useUserBuffer?(buffer: Buffer): void } };
+  const [bufferSlot, callbackSlot] = ['kBuffer', 'kBufferCb'].map((name) =>
+    Object.getOwnPropertySymbols(socket).find(({ description }) => description === name),
+  );
+  if (!handle?.useUserBuffer || !bufferSlot || !callbackSlot) return;
+  Object.assign(socket, { [bufferSlot]: sharedBuffer, [callbackSlot]: callback });
+  handle.useUserBuffer(sharedBuffer);
 }
 
 function openTunnel(socket: Socket, authority: string): Promise<void> {

@@ -1,18 +1,28 @@
 import type { Socket } from 'node:net';
 import { quantile } from '../harness/statistics';
-import type { Load, Tally } from './contract';
+import type { Framer, Load, Progress, Tally } from './contract';
+import { Http2Framer } from './http2';
 import { openConnection, requestText, type Route } from './route';
 
 // A load generator for what wrk cannot do: CONNECT, and an exact number of requests. It counts bodies without reading them.
 
 const SILENCE_LIMIT = 60_000;
 
-/** Finds where each response ends. Only a 200 with a Content-Length is a right one. */
-class Framer {
+/** Only a 200 with a Content-Length is a right one. */
+class Http1Framer implements Framer {
   private head = '';
   private remaining = 0;
 
-  take(chunk: Buffer): 'more' | 'done' | 'wrong' {
+  constructor(
+    private readonly route: Route,
+    private readonly fields: readonly string[] | undefined,
+  ) {}
+
+  request(path: string): string {
+    return requestText(this.route, path, this.fields);
+  }
+
+  take(chunk: Buffer): Progress {
     if (this.remaining > 0) {
       this.remaining -= chunk.length;
     } else {
@@ -30,9 +40,10 @@ class Framer {
   }
 }
 
-/** Sends what `next` gives until it gives nothing. Connecting and shaking hands are not timed. */
+/** Asks for the paths that `next` gives until it gives none. Connecting and shaking hands are not timed. */
 async function drive(
   route: Route,
+  fields: readonly string[] | undefined,
   connections: number,
   next: () => string | undefined,
   onStart?: () => void,
@@ -42,15 +53,16 @@ async function drive(
   let errors = 0;
 
   async function prepare(): Promise<() => Promise<void>> {
-    const framer = new Framer();
+    const write = (bytes: string): void => void socket.write(bytes, 'latin1');
+    const framer = route.httpVersion === '2' ? new Http2Framer(route, write) : new Http1Framer(route, fields);
     let sentAt = 0;
     let isFinished = false;
     const send = (): void => {
-      const request = next();
-      isFinished = request === undefined;
+      const path = next();
+      isFinished = path === undefined;
       sentAt = performance.now();
-      if (request === undefined) socket.destroy();
-      else socket.write(request, 'latin1');
+      if (path === undefined) socket.destroy();
+      else write(framer.request(path));
     };
     const socket: Socket = await openConnection(route, (chunk) => {
       bytes += chunk.length;
@@ -79,12 +91,10 @@ async function drive(
 }
 
 export function runSockets({ route, paths, connections, seconds, fields, onStart }: Load): Promise<Tally> {
-  const requests = paths.map((path) => requestText(route, path, fields));
   let sent = 0;
   let deadline = 0;
-  const next = (): string | undefined =>
-    performance.now() < deadline ? requests[sent++ % requests.length] : undefined;
-  return drive(route, connections, next, () => {
+  const next = (): string | undefined => (performance.now() < deadline ? paths[sent++ % paths.length] : undefined);
+  return drive(route, fields, connections, next, () => {
     onStart?.();
     deadline = performance.now() + seconds * 1000;
   });
@@ -93,9 +103,7 @@ export function runSockets({ route, paths, connections, seconds, fields, onStart
 /** Asks for each path once, and throws unless all were answered. */
 export async function fill(route: Route, paths: readonly string[], fields?: readonly string[]): Promise<Tally> {
   let sent = 0;
-  const tally = await drive(route, Math.min(32, paths.length), () =>
-    sent < paths.length ? requestText(route, paths[sent++]!, fields) : undefined,
-  );
+  const tally = await drive(route, fields, Math.min(32, paths.length), () => paths[sent++]);
   if (tally.requests < paths.length) throw new Error(`only ${tally.requests} of ${paths.length} URLs gave a 200`);
   return tally;
 }

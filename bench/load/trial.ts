@@ -11,7 +11,7 @@ import { sizeOf } from '../origins/objects';
 import type { RunningProxy } from '../proxies/contract';
 import { Client } from './client';
 import type { Load, Tally } from './contract';
-import { checkWithCurl, runCurl } from './curl';
+import { checkWithCurl } from './curl';
 import { REQUEST_FIELDS } from './route';
 import { fill, runSockets } from './sockets';
 import { isNew, runWrk, withId } from './wrk';
@@ -124,8 +124,7 @@ export class Trial {
 
   private generate(seconds: number, onStart?: () => void): Promise<Tally> {
     const load = { ...this.load, seconds, onStart };
-    const { httpVersion, tunnel, ca } = load.route;
-    if (httpVersion) return runCurl(load);
+    const { tunnel, ca } = load.route;
     return tunnel || ca ? runSockets(load) : runWrk(load, (this.firstNewId += IDS_PER_RUN));
   }
 

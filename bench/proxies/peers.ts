@@ -29,7 +29,12 @@ const PEERS: Record<string, Peer> = {
     abilities: () => ['forward', 'tunnel'],
     start: startTrafficServer,
   },
-  nginx: { versionCommand: ['nginx', '-v'], debianPackage: 'nginx', abilities: () => ['forward', 'intercept', 'http2'], start: startNginx },
+  nginx: {
+    versionCommand: ['nginx', '-v'],
+    debianPackage: 'nginx',
+    abilities: () => ['forward', 'intercept', 'http2'],
+    start: startNginx,
+  },
 };
 
 export const PEER_NAMES = Object.keys(PEERS);

@@ -283,6 +283,22 @@ test('a scratch repository that was left is removed, though its process ID is in
   expect(paths.map((path) => existsSync(path))).toEqual([false, true, false, true]);
 });
 
+test('a scratch repository that is never left alone for long is replaced once it has many packs', async () => {
+  const space = new ScratchSpace(() => 0);
+  const afterTaking = async (packs) => {
+    const used = await space.use('http://example.test/app.git', 'sha1', async (repository) => {
+      for (let left = packs; left > 0; left--) repository.taken.add(`pack ${repository.taken.size}`);
+      return repository;
+    });
+    await new Promise(setImmediate);
+    return used;
+  };
+  const [first, second, third] = [await afterTaking(512), await afterTaking(1), await afterTaking(0)];
+  await space.close();
+  expect(second).toBe(first);
+  expect(third.taken.size).toBe(0);
+});
+
 test('jobs beyond the limit wait in order, and one that gives up takes no place', async () => {
   const [limit, staying, leaving, started] = [new Limit(1), new AbortController(), new AbortController(), []];
   const leave = await limit.enter(staying.signal);

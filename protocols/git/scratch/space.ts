@@ -9,6 +9,8 @@ import { ScratchRepository } from './repository';
 /** In milliseconds. A clone is often followed by more requests, as for a partial clone's blobs. */
 const IDLE_TIME = 60_000;
 const MOST_IDLE = 4;
+/** Each push adds a pack and a have, which slow every git command. Twice what a new repository can start with. */
+const MOST_PACKS = 512;
 /** In milliseconds. Each answer changes the folder, so after this long it is left over, whoever has its process ID now. */
 const LONGEST_UNCHANGED = 3_600_000;
 const FOLDER = /^ngcache-git-(\d+)-\w{6}$/;
@@ -92,6 +94,7 @@ export class ScratchSpace {
 
   private release(slot: Slot): void {
     if (--slot.users > 0 || this.slots.get(slot.name) !== slot) return;
+    if (slot.repository!.taken.size > MOST_PACKS) return this.remove(slot);
     slot.timer = setTimeout(() => this.remove(slot), IDLE_TIME).unref();
     for (const oldest of this.idle().slice(0, -MOST_IDLE)) this.remove(oldest);
   }

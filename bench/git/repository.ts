@@ -1,5 +1,5 @@
 import { execFile } from 'node:child_process';
-import { createCipheriv } from 'node:crypto';
+import { type Cipher, createCipheriv } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Readable } from 'node:stream';
@@ -27,12 +27,19 @@ export async function git(
 
 /** A bare repository. Each commit edits a few text files, which makes deltas, and replaces one file of noise. */
 export class Repository {
-  private readonly random = new Random(1);
-  private readonly noise = createCipheriv('aes-128-ctr', Buffer.alloc(16), Buffer.alloc(16));
+  private readonly random: Random;
+  private readonly noise: Cipher;
   private readonly sources = new Map<number, string[]>();
   private commits = 0;
 
-  constructor(private readonly path: string) {}
+  /** Repositories with different seeds have no object in common. */
+  constructor(
+    private readonly path: string,
+    seed = 0,
+  ) {
+    this.random = new Random(seed + 1);
+    this.noise = createCipheriv('aes-128-ctr', Buffer.alloc(16, seed), Buffer.alloc(16));
+  }
 
   /** The noise alone comes to `size` bytes. It ends as one pack with a bitmap, as a server keeps it. */
   async create(commits: number, size: number): Promise<void> {
@@ -42,8 +49,14 @@ export class Repository {
     await git(this.path, ['repack', '-adbfq']);
   }
 
-  async addSmallCommit(): Promise<void> {
-    await git(this.path, ['fast-import', '--quiet'], this.history(1, 0));
+  /** With an older commit as its parent, this is a force-push. */
+  async addSmallCommit(parent = 'refs/heads/main^0'): Promise<void> {
+    await git(this.path, ['fast-import', '--quiet', '--force'], this.history(1, 0, parent));
+  }
+
+  /** Removes what force-pushes have left behind. */
+  async prune(): Promise<void> {
+    await git(this.path, ['prune', '--expire=1.minute.ago']);
   }
 
   tip(): Promise<string> {
@@ -51,13 +64,13 @@ export class Repository {
   }
 
   /** In the format of git-fast-import(1). */
-  private *history(commits: number, assetSize: number): Generator<Buffer | string> {
+  private *history(commits: number, assetSize: number, parent?: string): Generator<Buffer | string> {
     const file = (path: string, bytes: Buffer): Buffer =>
       Buffer.concat([Buffer.from(`M 644 inline ${path}\ndata ${bytes.length}\n`), bytes, Buffer.from('\n')]);
     for (let index = 0; index < commits; index++) {
       const number = this.commits++;
       yield `commit refs/heads/main\ncommitter bench <bench@example.test> ${1_700_000_000 + number} +0000\ndata 4\nedit\n`;
-      if (index === 0 && number > 0) yield 'from refs/heads/main^0\n';
+      if (index === 0 && parent) yield `from ${parent}\n`;
       for (let edit = 0; edit < EDITS_PER_COMMIT; edit++) {
         const source = this.random.below(SOURCES);
         yield file(`src/${source % 20}/${source}.txt`, this.edited(source));

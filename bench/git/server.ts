@@ -1,17 +1,29 @@
 import { spawn } from 'node:child_process';
-import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
+import { createServer, type IncomingMessage } from 'node:http';
+import { PassThrough, pipeline, type Readable } from 'node:stream';
 import { listen } from '../harness/ports';
 import type { Scope } from '../harness/scope';
 import { GIT_ENVIRONMENT } from './repository';
 
+interface BackendAnswer {
+  status: number;
+  fields: Record<string, string>;
+  body: Readable;
+}
+
 /** Serves the repositories in `root` with `git http-backend`, and resolves to the port. */
 export function startGitServer(scope: Scope, root: string): Promise<number> {
-  const server = createServer((request, response) => serve(root, request, response));
+  const server = createServer((request, response) => {
+    askBackend(root, request).then(
+      ({ status, fields, body }) => pipeline(body, response.writeHead(status, fields), () => {}),
+      () => response.destroy(),
+    );
+  });
   scope.defer(() => server.close().closeAllConnections());
   return listen(server);
 }
 
-function serve(root: string, request: IncomingMessage, response: ServerResponse): void {
+export function askBackend(root: string, request: IncomingMessage): Promise<BackendAnswer> {
   const [path, query = ''] = request.url!.split('?');
   const env = {
     ...GIT_ENVIRONMENT,
@@ -25,19 +37,23 @@ function serve(root: string, request: IncomingMessage, response: ServerResponse)
     GIT_PROTOCOL: request.headers['git-protocol'] as string | undefined,
   };
   const { stdin, stdout } = spawn('git', ['http-backend'], { env, stdio: ['pipe', 'pipe', 'inherit'] });
-  request.pipe(stdin.on('error', () => {}));
-  response.on('close', () => stdout.destroy());
+  // A request that breaks off must end the input too, or git waits for ever.
+  request.on('close', () => stdin.end()).pipe(stdin.on('error', () => {}));
   let start = Buffer.alloc(0);
-  stdout.on('data', function readHead(bytes: Buffer): void {
-    start = Buffer.concat([start, bytes]);
-    const end = start.indexOf('\r\n\r\n');
-    if (end < 0) return;
-    const lines = start.toString('latin1', 0, end).split('\r\n');
-    const { Status = '200', ...fields } = Object.fromEntries(lines.map((line) => line.split(/: (.*)/, 2))) as Record<
-      string,
-      string
-    >;
-    response.writeHead(parseInt(Status), fields).write(start.subarray(end + 4));
-    stdout.off('data', readHead).pipe(response);
+  return new Promise((resolve, reject) => {
+    stdout.on('end', () => reject(new Error('git http-backend gave no answer.')));
+    stdout.on('data', function readHead(bytes: Buffer): void {
+      start = Buffer.concat([start, bytes]);
+      const end = start.indexOf('\r\n\r\n');
+      if (end < 0) return;
+      const lines = start.toString('latin1', 0, end).split('\r\n');
+      const pairs = lines.map((line) => line.split(/: (.*)/, 2) as [string, string]);
+      const { Status = '200', ...fields } = Object.fromEntries(pairs);
+      // Node drains the output of a child that has exited, unless something reads it.
+      const body = new PassThrough().on('close', () => stdout.destroy());
+      body.write(start.subarray(end + 4));
+      stdout.off('data', readHead).pipe(body);
+      resolve({ status: parseInt(Status), fields, body });
+    });
   });
 }

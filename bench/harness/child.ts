@@ -13,6 +13,7 @@ interface Launch {
   /** Receives `output.log`, which holds stdout and stderr. */
   directory: string;
   core?: number;
+  variables?: NodeJS.ProcessEnv;
   /** For servers that will not run as root. When we are root, they and their directory go to `nobody`. */
   unprivileged?: boolean;
 }
@@ -24,20 +25,22 @@ export class Child {
   readonly logFile: string;
   isRunning = true;
   private readonly name: string;
+  private sparesGroup = false;
 
-  constructor(scope: Scope, { command, directory, core, unprivileged }: Launch) {
+  constructor(scope: Scope, { command, directory, core, variables, unprivileged }: Launch) {
     this.name = command.join(' ');
     this.logFile = join(directory, 'output.log');
     const log = openSync(this.logFile, 'w');
     const user = unprivileged && process.getuid?.() === 0 ? handOver(directory) : {};
     const [program, ...args] = core === undefined ? command : ['taskset', '-c', String(core), ...command];
-    const child = spawn(program!, args, { stdio: ['ignore', log, log], detached: true, env: environment(), ...user });
+    const env = { ...environment(), ...variables };
+    const child = spawn(program!, args, { stdio: ['ignore', log, log], detached: true, env, ...user });
     closeSync(log);
     if (child.pid === undefined) throw new Error(`Could not run ${this.name}`);
     this.pid = child.pid;
     this.exited = new Promise((resolve) => {
       child.once('exit', () => {
-        this.signalGroup('SIGKILL');
+        if (!this.sparesGroup) this.signalGroup('SIGKILL');
         this.isRunning = false;
         resolve();
       });
@@ -74,6 +77,13 @@ export class Child {
 
   async kill(): Promise<void> {
     this.signalGroup('SIGKILL');
+    await this.exited;
+  }
+
+  /** As `kill -9 PID` does. What the process started is left to end by itself, or to the caller. */
+  async killAlone(): Promise<void> {
+    this.sparesGroup = true;
+    if (this.isRunning) process.kill(this.pid, 'SIGKILL');
     await this.exited;
   }
 

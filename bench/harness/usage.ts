@@ -35,8 +35,8 @@ export function cpuSecondsOf(pid: number): number {
   return sum(statOf(pid).slice(11, 15)) / TICKS_PER_SECOND;
 }
 
-export function descriptorsOf(leader: number): number {
-  return groupOf(leader).reduce((sum, pid) => sum + readdirSync(`/proc/${pid}/fd`).length, 0);
+export function descriptorsOf(pid: number): number {
+  return readdirSync(`/proc/${pid}/fd`).length;
 }
 
 /** Waits out deferred work, such as queued writes, so that it is charged to this process and slows no other. */

@@ -14,6 +14,7 @@ export interface NgcacheOptions {
   directory?: string;
   core?: number;
   nodeOptions?: readonly string[];
+  variables?: NodeJS.ProcessEnv;
 }
 
 export interface Ngcache extends RunningProxy {
@@ -28,7 +29,7 @@ export interface Ngcache extends RunningProxy {
 
 /** Runs the built command line, as a user would. Its log goes to a file. */
 export async function startNgcache(scope: Scope, options: NgcacheOptions = {}): Promise<Ngcache> {
-  const { config = {}, directory = scope.directory('ngcache'), core, nodeOptions = [] } = options;
+  const { config = {}, directory = scope.directory('ngcache'), core, nodeOptions = [], variables } = options;
   const cacheDirectory = join(directory, 'cache');
   const file = join(directory, 'proxy.config.json');
   const settings = {
@@ -42,7 +43,7 @@ export async function startNgcache(scope: Scope, options: NgcacheOptions = {}): 
 
   const began = performance.now();
   const command = [process.execPath, ...nodeOptions, MAIN, '--config', file];
-  const child = new Child(scope, { command, directory, core });
+  const child = new Child(scope, { command, directory, core, variables });
   const line = await child.until(() => /^\{.*"proxy":.*\}$/m.exec(child.output));
   const startupMs = performance.now() - began;
   const { proxy, admin: adminUrl } = JSON.parse(line[0]) as { proxy: string; admin: string };

@@ -2,9 +2,10 @@ import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:
 import { LOOPBACK } from '../harness/ports';
 import type { GeneratedOrigin } from '../origins/generated';
 
-const MEMBERS = ['ann', 'bob', 'cat'];
+export const MEMBERS = ['ann', 'bob', 'cat'];
 /** The origin does not accept eve's credentials, and the guest sends none. */
-export const USERS = [...MEMBERS, 'eve', 'guest'];
+export const OUTSIDERS = ['eve', 'guest'];
+export const USERS = [...MEMBERS, ...OUTSIDERS];
 /** Where credentials travel: in one of these fields, or in the query. */
 const CARRIERS = ['authorization', 'cookie', 'x-entry-word', 'query'];
 const RESOURCES_PER_AREA = 24;
@@ -57,7 +58,15 @@ export const RULES = Object.entries(AREAS).map(([area, { rule }]) => ({
   ...rule,
 }));
 
-const secretOf = (user: string): string => `secret-of-${user}`;
+export const secretOf = (user: string): string => `secret-of-${user}`;
+
+export function loginOf(user: string): OutgoingHttpHeaders {
+  return user === 'guest' ? {} : { authorization: `Basic ${btoa(`${user}:${secretOf(user)}`)}` };
+}
+
+export function userOf({ headers }: IncomingMessage): string {
+  return USERS.find((user) => loginOf(user).authorization === headers.authorization) ?? 'guest';
+}
 
 export function credentialsFor({ carrier }: Resource, user: string): { query: string; headers: OutgoingHttpHeaders } {
   if (user === 'guest') return { query: '', headers: {} };

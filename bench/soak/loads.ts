@@ -6,12 +6,12 @@ import { checkAnswer, WrongAnswer } from '../load/client';
 import { authorityOf } from '../load/route';
 import { bytesOf, sizeOf, tagOf } from '../origins/objects';
 import { type Area, AREAS, credentialsFor, type Resource, USERS } from './accounts';
+import { together } from './answers';
+import { GIT_LOADS } from './git/loads';
+import type { SoakLoad } from './load';
+import { IMAGE_LOADS } from './mirrors/image-loads';
+import { MIRROR_LOADS } from './mirrors/loads';
 import type { World } from './world';
-
-interface SoakLoad {
-  weight: number;
-  act(world: World, signal: AbortSignal): Promise<unknown>;
-}
 
 const LEFT = new Error('The client left on purpose');
 
@@ -38,18 +38,14 @@ export const LOADS: Record<string, SoakLoad> = {
   'own page': { weight: 4, act: (world, signal) => visitIn('own', world, signal) },
   'moving redirect': { weight: 3, act: (world, signal) => visitIn('latest', world, signal) },
   'crowd of users': { weight: 1, act: crowdOfUsers },
+  ...GIT_LOADS,
+  ...MIRROR_LOADS,
+  ...IMAGE_LOADS,
 };
 
 async function crowd(world: World, signal: AbortSignal): Promise<void> {
   const path = world.newPath('keep', 2 * MiB);
   await together(Array.from({ length: 6 }, () => world.client.get(path, { signal })));
-}
-
-async function together(requests: Promise<unknown>[]): Promise<void> {
-  const results = await Promise.allSettled(requests);
-  const errors = results.flatMap((result) => (result.status === 'rejected' ? [result.reason as Error] : []));
-  // One member's broken download must not hide another's wrong one.
-  if (errors.length > 0) throw errors.find((error) => error instanceof WrongAnswer) ?? errors[0];
 }
 
 function range({ client, random, large }: World, signal: AbortSignal): Promise<number> {

@@ -10,41 +10,53 @@ const PATIENCE = 45_000;
 const MOST_BROKEN = 0.2;
 /** A share of fewer requests than this says little. */
 const FEWEST_TO_JUDGE = 50;
+/** For each load. */
+const MOST_NOTED = 3;
 
 type Outcome = 'right' | 'broken' | 'killed' | 'hung' | 'wrong';
 
 /** Clients that draw loads at random, and the record of how they fared. */
 export class Traffic {
   readonly outcomes: Record<string, Record<Outcome, number>> = {};
+  /** Of the loads that must hit: the right answers that came from the cache. */
+  readonly hits: Record<string, number> = {};
   /** Why transfers broke. */
   readonly causes: Record<string, number> = {};
   private readonly faults: string[] = [];
   private readonly draw: () => string;
 
-  constructor(private readonly world: World) {
-    for (const name in LOADS) this.outcomes[name] = { right: 0, broken: 0, killed: 0, hung: 0, wrong: 0 };
-    this.draw = world.random.weighted(Object.entries(LOADS).map(([name, { weight }]) => [name, weight]));
+  constructor(
+    private readonly world: World,
+    loads: readonly string[],
+  ) {
+    for (const name of loads) this.outcomes[name] = { right: 0, broken: 0, killed: 0, hung: 0, wrong: 0 };
+    for (const name of loads) if (LOADS[name]!.mustHit) this.hits[name] = 0;
+    this.draw = world.random.weighted(loads.map((name) => [name, LOADS[name]!.weight]));
   }
 
-  async act(): Promise<void> {
+  async act(name = this.draw()): Promise<void> {
     await this.world.restarting;
-    const name = this.draw();
     this.outcomes[name]![await this.attempt(name)]++;
   }
 
   failures(): string[] {
     const failing = Object.entries(this.outcomes).flatMap(([name, { right, broken }]) => {
+      if (right === 0) return [`${name}: never succeeded`];
+      if (this.hits[name] === 0) return [`${name}: never came from the cache`];
       const share = broken / (right + broken);
       return right + broken >= FEWEST_TO_JUDGE && share > MOST_BROKEN ? [`${name}: ${percent(share)} broke`] : [];
     });
-    const isSilent = Object.values(this.outcomes).every(({ right }) => right === 0);
-    return [...this.faults, ...failing, ...(isSilent ? ['no request was answered'] : [])];
+    return [...this.faults, ...failing];
   }
 
   print(): void {
     printTable('Requests', [
-      ['Load', 'Right', 'Broken', 'Cut by a kill', 'Hung', 'Wrong'],
-      ...Object.entries(this.outcomes).map(([name, counts]) => [name, ...Object.values(counts).map(whole)]),
+      ['Load', 'Right', 'Broken', 'Cut by a kill', 'Hung', 'Wrong', 'Hits'],
+      ...Object.entries(this.outcomes).map(([name, counts]) => [
+        name,
+        ...Object.values(counts).map(whole),
+        name in this.hits ? whole(this.hits[name]!) : '',
+      ]),
     ]);
   }
 
@@ -53,12 +65,13 @@ export class Traffic {
     const patience = new AbortController();
     const timer = setTimeout(() => patience.abort(), PATIENCE);
     try {
-      await LOADS[name]!.act(this.world, patience.signal);
+      const isHit = await LOADS[name]!.act(this.world, patience.signal);
+      if (name in this.hits && isHit === true) this.hits[name]!++;
       return 'right';
     } catch (error) {
       const { message } = error as Error;
-      if (error instanceof WrongAnswer) return this.note('wrong', `${name}: ${message}`);
-      if (patience.signal.aborted) return this.note('hung', `${name}: no end after ${PATIENCE / 1000} s`);
+      if (error instanceof WrongAnswer) return this.note(name, 'wrong', message);
+      if (patience.signal.aborted) return this.note(name, 'hung', `no end after ${PATIENCE / 1000} s`);
       if (this.world.restarting || this.world.proxy !== proxy) return 'killed';
       this.causes[message] = (this.causes[message] ?? 0) + 1;
       return 'broken';
@@ -67,8 +80,11 @@ export class Traffic {
     }
   }
 
-  private note(outcome: Outcome, fault: string): Outcome {
-    if (this.faults.length < 20) this.faults.push(fault);
+  /** Says it at once too, so that nobody waits an hour for a run that has failed. */
+  private note(name: string, outcome: Outcome, fault: string): Outcome {
+    if (this.outcomes[name]![outcome] >= MOST_NOTED) return outcome;
+    this.faults.push(`${name}: ${fault}`);
+    console.log(`${outcome}: ${name}: ${fault}`);
     return outcome;
   }
 }

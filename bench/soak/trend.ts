@@ -1,80 +1,118 @@
 import { printTable } from '../harness/results';
 import { median } from '../harness/statistics';
 import { mebibytes, MiB, times, whole } from '../harness/units';
-import { descriptorsOf, diskUse, usageOf } from '../harness/usage';
-import type { Ngcache } from '../proxies/ngcache';
-import { MAX_SIZE } from './world';
+import { descriptorsOf, diskUse, statusField } from '../harness/usage';
+import { childrenOf, scratchIn, sizeOfTree } from './leftovers';
+import { MAX_SIZE, type World } from './world';
 
-const PERIODS = 10;
-/** In a shorter life the proxy is still filling its memory tier and growing its heap. */
-const SHORTEST_LIFE = 45;
+const PERIODS = 12;
+/** In seconds. In a shorter run the last process is still filling its memory tier and growing its heap. */
+export const SHORTEST_JUDGED = 120;
+/** In seconds. From this length on, the last process has had five minutes to warm up before the second half. */
+const SHORTEST_SETTLED = 1800;
+/** With fewer samples than this for each second, the run was cut short or the machine stood still. */
+const FEWEST_SAMPLES = 0.2;
 
 export interface Sample {
   seconds: number;
   pid: number;
+  /** This and the descriptors are the proxy's own, without those of git. */
   rss: number;
   descriptors: number;
+  children: number;
   /** With the deleted files that are still open. */
   directory: number;
+  scratchFolders: number;
+  scratchBytes: number;
+  harnessRss: number;
 }
 
-export async function sample({ child, cacheDirectory }: Ngcache, seconds: number): Promise<Sample> {
-  const { pid } = child;
+interface Gauge {
+  gauge: keyof Sample;
+  /** How far it may rise over the second half. */
+  limitFor: (before: number, isSettled: boolean) => number;
+  format: (value: number) => string;
+}
+
+const GAUGES: Gauge[] = [
+  {
+    gauge: 'rss',
+    limitFor: (before, isSettled) => (isSettled ? 1.05 * before : 1.1 * before + 16 * MiB),
+    format: mebibytes,
+  },
+  { gauge: 'descriptors', limitFor: (before) => before + 30, format: whole },
+  { gauge: 'children', limitFor: (before) => before + 4, format: whole },
+  { gauge: 'scratchFolders', limitFor: (before) => before + 2, format: whole },
+];
+
+export async function sample({ proxy, scratchDirectory }: World, seconds: number): Promise<Sample> {
+  const { pid } = proxy.child;
   return {
     seconds,
     pid,
-    rss: usageOf(pid).rss,
+    rss: 1024 * parseInt(statusField(String(pid), 'VmRSS') ?? '0'),
     descriptors: descriptorsOf(pid),
-    directory: await diskUse(cacheDirectory, pid),
+    children: childrenOf(pid).length,
+    scratchFolders: scratchIn(scratchDirectory).length,
+    harnessRss: process.memoryUsage.rss(),
+    directory: await diskUse(proxy.cacheDirectory, pid),
+    scratchBytes: await sizeOfTree(scratchDirectory),
   };
 }
 
 export function printTrend(samples: readonly Sample[]): void {
   printTable('Medians over time', [
-    ['Until', 'RSS', 'Descriptors', 'Directory', 'Directory peak'],
+    ['Until', 'RSS', 'Descriptors', 'Directory', 'Directory peak', 'Most children', 'TMPDIR', "The soak's own RSS"],
     ...split(samples, Math.min(PERIODS, samples.length)).map((period) => [
       `${whole(period.at(-1)!.seconds)} s`,
       mebibytes(middle(period, 'rss')),
       whole(middle(period, 'descriptors')),
       mebibytes(middle(period, 'directory')),
-      mebibytes(Math.max(...period.map(({ directory }) => directory))),
+      mebibytes(peak(period, 'directory')),
+      whole(peak(period, 'children')),
+      mebibytes(middle(period, 'scratchBytes')),
+      mebibytes(middle(period, 'harnessRss')),
     ]),
   ]);
 }
 
-/** Compares the last third of the last process's life with the third before. The first third is its warm-up. */
-export function growthIn(samples: readonly Sample[]): string[] {
-  const failures = [];
-  const fullest = Math.max(...samples.map(({ directory }) => directory));
-  const peak = `the directory and its open deleted files peaked at ${mebibytes(fullest)}, ${times(fullest / MAX_SIZE)} maxSize`;
-  console.log(`\n${peak}`);
-  if (fullest > 1.05 * MAX_SIZE) failures.push(peak);
-
-  const life = samples.filter(({ pid }) => pid === samples.at(-1)!.pid);
-  if (life.length === 0 || life.at(-1)!.seconds - life[0]!.seconds < SHORTEST_LIFE) {
-    console.log(
-      `\nGrowth of memory and descriptors under load was not judged: that takes ${SHORTEST_LIFE} s of one process.`,
-    );
-    return failures;
-  }
-  const [, earlier, later] = split(life, 3) as [Sample[], Sample[], Sample[]];
-  const gauges = [
-    { gauge: 'rss', slack: 16 * MiB, format: mebibytes },
-    { gauge: 'descriptors', slack: 30, format: whole },
-  ] as const;
+export function oversizeIn(samples: readonly Sample[]): string[] {
+  const places = { 'the directory and its open deleted files': 'directory', TMPDIR: 'scratchBytes' } as const;
   console.log();
-  for (const { gauge, slack, format } of gauges) {
-    const [before, after] = [middle(earlier, gauge), middle(later, gauge)];
-    const limit = 1.1 * before + slack;
+  return Object.entries(places).flatMap(([place, gauge]) => {
+    const fullest = peak(samples, gauge);
+    const report = `${place} peaked at ${mebibytes(fullest)}, ${times(fullest / MAX_SIZE)} maxSize`;
+    console.log(report);
+    return fullest > 1.05 * MAX_SIZE ? [report] : [];
+  });
+}
+
+/** Compares the first fifth of the run's second half with the last. One process must have lived through it all. */
+export function growthIn(samples: readonly Sample[], duration: number): string[] {
+  if (duration < SHORTEST_JUDGED) {
+    console.log(`\nGrowth was not judged: that takes a run of ${SHORTEST_JUDGED} s.`);
+    return [];
+  }
+  const half = samples.filter(({ seconds }) => seconds >= duration / 2);
+  if (half.length < (FEWEST_SAMPLES * duration) / 2) return [`the second half has only ${half.length} samples`];
+  if (half.some(({ pid }) => pid !== half[0]!.pid)) return ['the proxy was restarted in the second half'];
+  const fifths = split(half, 5);
+  console.log(`\nFrom ${whole(half[0]!.seconds)} s to ${whole(half.at(-1)!.seconds)} s, in one process:`);
+  return GAUGES.flatMap(({ gauge, limitFor, format }) => {
+    const [before, after] = [middle(fifths[0]!, gauge), middle(fifths[4]!, gauge)];
+    const limit = limitFor(before, duration >= SHORTEST_SETTLED);
     const change = `${gauge} went from ${format(before)} to ${format(after)}; the limit is ${format(limit)}`;
     console.log(change);
-    if (after > limit) failures.push(change);
-  }
-  return failures;
+    return after > limit ? [change] : [];
+  });
 }
 
 function middle(samples: readonly Sample[], gauge: keyof Sample): number {
   return median(samples.map((each) => each[gauge]));
+}
+
+function peak(samples: readonly Sample[], gauge: keyof Sample): number {
+  return samples.reduce((most, each) => Math.max(most, each[gauge]), 0);
 }
 
 function split(samples: readonly Sample[], parts: number): Sample[][] {

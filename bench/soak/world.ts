@@ -1,3 +1,7 @@
+import { mkdirSync } from 'node:fs';
+import { Agent, type IncomingMessage, request, type RequestOptions } from 'node:http';
+import { join } from 'node:path';
+import { LOOPBACK } from '../harness/ports';
 import { Random } from '../harness/random';
 import type { Scope } from '../harness/scope';
 import { KiB, MiB } from '../harness/units';
@@ -6,6 +10,7 @@ import { GeneratedOrigin } from '../origins/generated';
 import { type Kind, pathOf } from '../origins/objects';
 import { type Ngcache, type NgcacheOptions, startNgcache } from '../proxies/ngcache';
 import { Accounts, RULES } from './accounts';
+import { mirrorsOf, type Services, startServices } from './services';
 
 /** Both are far below what the loads ask for, so that the tiers fill early and anything that grows after is a leak. */
 export const MAX_SIZE = 256 * MiB;
@@ -17,9 +22,10 @@ const CONFIG = {
   timeouts: { origin: '2s', crowd: '2s', tunnel: '10s' },
   upstream: { retryDelay: '50ms' },
   rules: RULES,
+  presets: ['git'],
 };
 
-/** The proxy under test, its origin and clients, and the objects that they pass around. */
+/** The proxy under test, its origins and clients, and the objects that they pass around. */
 export class World {
   readonly random: Random;
   readonly small: readonly string[];
@@ -32,6 +38,7 @@ export class World {
   readonly tunnelClient: Client;
   /** From just before a kill until the proxy listens again. */
   restarting: Promise<void> | undefined;
+  private readonly agent = new Agent({ keepAlive: true });
   private nextId = 1;
 
   private constructor(
@@ -39,6 +46,9 @@ export class World {
     private readonly options: NgcacheOptions,
     readonly origin: GeneratedOrigin,
     secondHost: GeneratedOrigin,
+    readonly services: Services,
+    /** Holds all that the run writes. */
+    readonly directory: string,
     public proxy: Ngcache,
     seed: number,
   ) {
@@ -51,12 +61,39 @@ export class World {
     const route = { proxyPort: proxy.port, originPort: origin.port };
     this.client = new Client(scope, route);
     this.tunnelClient = new Client(scope, { ...route, tunnel: true });
+    scope.defer(() => this.agent.destroy());
   }
 
   static async start(scope: Scope, seed: number, nodeOptions: readonly string[]): Promise<World> {
-    const options = { config: CONFIG, nodeOptions, directory: scope.directory('soak') };
+    const directory = scope.directory('soak');
+    const services = await startServices(scope, directory, new Random(seed));
+    const variables = { TMPDIR: join(directory, 'tmp') };
+    mkdirSync(variables.TMPDIR);
+    const options = { config: { ...CONFIG, mirrors: mirrorsOf(services) }, nodeOptions, directory, variables };
     const [origin, secondHost] = [await GeneratedOrigin.start(scope), await GeneratedOrigin.start(scope)];
-    return new World(scope, options, origin, secondHost, await startNgcache(scope, options), seed);
+    return new World(scope, options, origin, secondHost, services, directory, await startNgcache(scope, options), seed);
+  }
+
+  /** The proxy's TMPDIR, which nothing else uses. */
+  get scratchDirectory(): string {
+    return this.options.variables!.TMPDIR!;
+  }
+
+  get proxyUrl(): string {
+    return `http://${LOOPBACK}:${this.proxy.port}`;
+  }
+
+  /** Asks the proxy for a whole URL, or for the path of a mirror. */
+  send(target: string, options: RequestOptions, body?: string): Promise<IncomingMessage> {
+    const headers = { host: new URL(target, this.proxyUrl).host, ...options.headers };
+    const all = { ...options, agent: this.agent, host: LOOPBACK, port: this.proxy.port, path: target, headers };
+    return new Promise((resolve, reject) => request(all, resolve).on('error', reject).end(body));
+  }
+
+  dropConnections(): void {
+    this.agent.destroy();
+    for (const client of [this.client, this.tunnelClient]) client.close();
+    for (const origin of [...this.origins, ...Object.values(this.services.origins)]) origin.dropConnections();
   }
 
   newPath(kind: Kind, largest: number, smallest = 64): string {
@@ -67,9 +104,11 @@ export class World {
     return this.random.pick(this.random.pick([this.small, this.large, this.brief]));
   }
 
-  async killAndRestart(): Promise<void> {
+  /** `meanwhile` runs while there is no proxy. */
+  async killAndRestart(meanwhile: () => void): Promise<void> {
     const restart = async (): Promise<void> => {
-      await this.proxy.child.kill();
+      await this.proxy.child.killAlone();
+      meanwhile();
       this.proxy = await startNgcache(this.scope, this.options);
       for (const { route } of [this.client, this.tunnelClient]) route.proxyPort = this.proxy.port;
     };

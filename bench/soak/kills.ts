@@ -93,7 +93,8 @@ export class Kills {
       remaining(() => scratchIn(this.world.scratchDirectory).filter((name) => left.includes(name)), TIME_TO_CLEAN_UP),
     ]);
     const after = `${TIME_TO_CLEAN_UP / 1000} s after a kill and a restart`;
-    if (folders.length > 0) this.leftovers.push(`${after}, TMPDIR still has ${folders.join(', ')}`);
+    if (folders.length > 0)
+      this.leftovers.push(`${after}, TMPDIR still has ${folders.length} entries, such as ${folders[0]}`);
     if (orphans.length === 0) return;
     this.leftovers.push(`${after}, ${orphans.length} of the dead proxy's processes still run`);
     try {

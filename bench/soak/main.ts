@@ -11,7 +11,7 @@ import { childrenOf, remaining, scratchIn, sizeOfTree } from './leftovers';
 import { LOADS } from './loads';
 import { ProxyLog } from './proxy-log';
 import { Traffic } from './traffic';
-import { growthIn, oversizeIn, printTrend, type Sample, sample, SHORTEST_JUDGED } from './trend';
+import { growthIn, measureDisk, oversizeIn, printTrend, type Sample, sample, SHORTEST_JUDGED } from './trend';
 import { World } from './world';
 
 const STRIKE_EVERY = 250;
@@ -118,13 +118,15 @@ async function soak(
   };
 
   const samples: Sample[] = [];
+  let disk = await measureDisk(world);
   const measure = async (): Promise<void> => {
     if (world.restarting) return;
-    const taken = await sample(world, elapsed() / 1000);
+    const taken = sample(world, elapsed() / 1000, disk);
     if (samples.push(taken) % REPORT_EVERY === 0) console.log(`${whole(taken.seconds)} s: RSS ${mebibytes(taken.rss)}`);
   };
   await Promise.all([
     repeat(measure, SAMPLE_EVERY),
+    repeat(async () => (disk = await measureDisk(world)), SAMPLE_EVERY),
     repeat(disturb, STRIKE_EVERY),
     ...Array.from({ length: clients }, () => repeat(() => traffic.act())),
   ]);

@@ -13,17 +13,20 @@ const SHORTEST_SETTLED = 1800;
 /** With fewer samples than this for each second, the run was cut short or the machine stood still. */
 const FEWEST_SAMPLES = 0.2;
 
-export interface Sample {
+interface DiskUse {
+  /** With the deleted files that are still open. */
+  directory: number;
+  scratchBytes: number;
+}
+
+export interface Sample extends DiskUse {
   seconds: number;
   pid: number;
   /** This and the descriptors are the proxy's own, without those of git. */
   rss: number;
   descriptors: number;
   children: number;
-  /** With the deleted files that are still open. */
-  directory: number;
   scratchFolders: number;
-  scratchBytes: number;
   harnessRss: number;
 }
 
@@ -45,7 +48,15 @@ const GAUGES: Gauge[] = [
   { gauge: 'scratchFolders', limitFor: (before) => before + 2, format: whole },
 ];
 
-export async function sample({ proxy, scratchDirectory }: World, seconds: number): Promise<Sample> {
+/** This takes many turns of a busy event loop, so it is measured apart from the rest. */
+export async function measureDisk({ proxy, scratchDirectory }: World): Promise<DiskUse> {
+  return {
+    directory: await diskUse(proxy.cacheDirectory, proxy.child.pid),
+    scratchBytes: await sizeOfTree(scratchDirectory),
+  };
+}
+
+export function sample({ proxy, scratchDirectory }: World, seconds: number, disk: DiskUse): Sample {
   const { pid } = proxy.child;
   return {
     seconds,
@@ -55,8 +66,7 @@ export async function sample({ proxy, scratchDirectory }: World, seconds: number
     children: childrenOf(pid).length,
     scratchFolders: scratchIn(scratchDirectory).length,
     harnessRss: process.memoryUsage.rss(),
-    directory: await diskUse(proxy.cacheDirectory, pid),
-    scratchBytes: await sizeOfTree(scratchDirectory),
+    ...disk,
   };
 }
 

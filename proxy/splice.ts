@@ -12,7 +12,7 @@ export class Downstream implements OnReadOpts {
 
   /** False pauses the origin. */
   readonly callback = (length: number): boolean => {
-    const written = this.client ? writeNow(this.client, readBuffer, length) : 0;
+    const written = this.client ? writeNow(this.client, readBuffer, 0, length) : 0;
     if (written === length) return true;
     const rest = Buffer.from(readBuffer.subarray(written, length));
     if (!this.client) this.early.push(rest);

@@ -6,11 +6,11 @@ import type { Socket } from 'node:net';
  * `socket.write`, which also reports any error. It spares the bookkeeping of a stream write, and the bytes are free
  * again on return.
  */
-export function writeNow(socket: Socket, bytes: Buffer, length: number = bytes.length): number {
+export function writeNow(socket: Socket, bytes: Buffer, start: number = 0, end: number = bytes.length): number {
   const descriptor = descriptorOf(socket);
   if (descriptor < 0 || socket.writableLength > 0 || !socket.writable || 'encrypted' in socket) return 0;
   try {
-    return writeSync(descriptor, bytes, 0, length);
+    return writeSync(descriptor, bytes, start, end - start);
   } catch {
     return 0;
   }
@@ -23,14 +23,11 @@ export function descriptorOf(socket: Socket): number {
 
 let corked: Socket[] = [];
 
-/**
- * Writes at the end of this turn of the event loop, right after the others that wait for it. A write that has to wake
- * its reader costs several times one that finds it still busy with the last. Text is Latin-1.
- */
-export function writeSoon(socket: Socket, data: Buffer | string): void {
+/** Writes Latin-1 text at the end of this turn of the event loop, for the reason that `ClientSocket` gives. */
+export function writeSoon(socket: Socket, text: string): void {
   if (corked.push(socket) === 1) setImmediate(uncorkAll);
   socket.cork();
-  socket.write(data, 'latin1');
+  socket.write(text, 'latin1');
 }
 
 function uncorkAll(): void {

@@ -50,7 +50,7 @@ export class RequestDecoder {
 
   /** Stops at the end of a head. Undefined asks for more bytes. After a failure it must not be called again. */
   read(bytes: Buffer, start: number, end: number, maxHeadSize: number): ParsedRequest | ParseFailure | undefined {
-    const usual = this.lines ? undefined : this.readUsual(bytes, start, Math.min(end, start + maxHeadSize));
+    const usual = this.readUsual(bytes, start, end, maxHeadSize);
     if (usual) return usual;
     const lines = (this.lines ??= new LineReader(maxHeadSize));
     for (this.offset = start; this.offset < end;) {
@@ -69,9 +69,10 @@ export class RequestDecoder {
     return undefined;
   }
 
-  /** The way of most hits: a GET that has come whole and needs no repair. Anything else is read line by line. */
-  private readUsual(bytes: Buffer, start: number, end: number): ParsedRequest | undefined {
-    const text = bytes.toString('latin1', start, Math.min(end, start + LONGEST_USUAL));
+  /** The way of most hits: a GET that has come whole and needs no repair. The same bytes may be given to `read` after it. */
+  readUsual(bytes: Buffer, start: number, end: number, maxHeadSize: number): ParsedRequest | undefined {
+    if (this.lines) return undefined;
+    const text = bytes.toString('latin1', start, Math.min(end, start + LONGEST_USUAL, start + maxHeadSize));
     USUAL_LINE.lastIndex = 0;
     const line = USUAL_LINE.exec(text);
     if (!line) return undefined;

@@ -10,6 +10,7 @@ import type { Pipeline } from '../pipeline';
 import type { Settings } from '../../config/schema';
 import { breakOff } from '../splice';
 import { TLS_HANDSHAKE } from '../tls/sniff';
+import { ClientSocket } from './client-socket';
 import { ClientUpload } from './client-upload';
 import { type ResponderOwner, SocketResponder } from './socket-responder';
 
@@ -17,6 +18,7 @@ import { type ResponderOwner, SocketResponder } from './socket-responder';
 const HALF_CLOSE_GRACE = 250;
 /** How long a connection that is closing waits for a silent client to close its side, in milliseconds. */
 const LINGER = 2000;
+const NO_BYTES = Buffer.alloc(0);
 
 export interface ConnectionHost {
   readonly pipeline: Pipeline;
@@ -59,6 +61,7 @@ export class Connection implements ResponderOwner {
     private onTls?: (socket: Socket) => void,
   ) {
     socket.on('data', this.onData);
+    if (socket instanceof ClientSocket) socket.shortCut = (bytes, length) => this.readLoneRequest(bytes, length);
     socket.on('drain', () => this.onDrain());
     socket.on('end', () => this.onEnd());
     socket.on('close', () => this.onClose());
@@ -133,6 +136,16 @@ export class Connection implements ResponderOwner {
     this.isReading = false;
     if (this.upload?.isFull) this.holdBack(chunk, chunk.length);
   };
+
+  /** Takes the bytes only if they are one request that needs none of them kept, and nothing is before it. */
+  private readLoneRequest(bytes: Buffer, length: number): boolean {
+    if (!this.isIdle || this.isClosing || this.isCongested || this.onTls) return false;
+    const request = this.decoder.readUsual(bytes, 0, length, this.host.settings().limits.headSize);
+    if (request?.section.framing !== 0 || this.decoder.offset < length) return false;
+    this.waited = 0;
+    this.dispatch(request, NO_BYTES, 0);
+    return true;
+  }
 
   private handOverTls(onTls: (socket: Socket) => void, first: Buffer): boolean {
     this.onTls = undefined;

@@ -9,6 +9,7 @@ import type { Engine } from '../engine';
 import type { Pipeline } from '../pipeline';
 import type { Settings } from '../../config/schema';
 import type { ListenAddress } from '../../config/values';
+import { ClientSocket } from './client-socket';
 import { Connection, type ConnectionHost } from './connection';
 import { serveHttp2 } from './http2';
 import { listen } from './listen';
@@ -19,7 +20,9 @@ export class Listener implements ConnectionHost {
   connectionCount = 0;
   readonly pipeline: Pipeline;
   readonly clock: Clock;
-  private readonly server = createServer({ allowHalfOpen: true, noDelay: true }, (socket) => this.accept(socket));
+  private readonly server = createServer({ allowHalfOpen: true, noDelay: true, pauseOnConnect: true }, (socket) =>
+    this.accept(ClientSocket.replacing(socket)),
+  );
   private readonly connections = new Set<Connection>();
   private readonly sessions = new Set<ServerHttp2Session>();
   private readonly perClient = new Map<string, number>();

@@ -7,17 +7,12 @@ import type { Problem } from '../../http/problem';
 import { hasContent, type ResponseHead } from '../../policy/caching/response';
 import { endsConnection, type IncomingRequest, type Responder, type ResponderListener } from '../contract';
 import { breakOff } from '../splice';
-import { writeNow, writeSoon } from '../write-now';
+import { writeNow } from '../write-now';
+import { ClientSocket, LARGEST_JOINED } from './client-socket';
 
-/** Up to this size a head and body are copied together; copying more costs more than a vectored write. */
-const LARGEST_JOINED = 16 * 1024;
 /** TLS encrypts a write whole, so a larger body has to go in pieces to keep memory bounded. */
 const LARGEST_ENCRYPTED = 256 * 1024;
-/** A response from the origin up to this size waits to be written along with others. */
-const LARGEST_DEFERRED = 8 * 1024;
 const NO_BYTES = Buffer.alloc(0);
-
-const scratch = Buffer.allocUnsafeSlow(LARGEST_JOINED);
 
 export interface ResponderOwner {
   readonly socket: Socket;
@@ -55,7 +50,7 @@ export class SocketResponder implements Responder {
   image(image: WireImage): void {
     const { socket } = this.owner;
     const { bytes } = image;
-    const written = writeNow(socket, bytes);
+    const written = this.writeSoon('', '', bytes, '') ? bytes.length : writeNow(socket, bytes);
     if (written < bytes.length && socket.writable) {
       socket.write(written === 0 ? bytes : bytes.subarray(written));
       if (socket.writableLength > 0) image.lend();
@@ -91,14 +86,6 @@ export class SocketResponder implements Responder {
   }
 
   write(bytes: Buffer): boolean {
-    const { socket } = this.owner;
-    if (!this.isChunked && this.unsentHead && bytes.length <= LARGEST_DEFERRED && socket.writable) {
-      const head = this.takeHead();
-      const joined = Buffer.allocUnsafe(head.length + bytes.length);
-      joined.set(bytes, joined.write(head, 'latin1'));
-      writeSoon(socket, joined);
-      return this.sent();
-    }
     if (!this.isChunked) return this.send(this.takeHead(), '', bytes, '');
     return bytes.length === 0 || this.send(this.takeHead(), chunkStart(bytes.length), bytes, CRLF);
   }
@@ -141,10 +128,11 @@ export class SocketResponder implements Responder {
     const { socket } = this.owner;
     const length = first.length + second.length + bytes.length + last.length;
     if (!socket.writable) return false;
+    if (this.writeSoon(first, second, bytes, last)) return this.sent();
     if (length === bytes.length) {
       socket.write(bytes);
     } else if (length <= LARGEST_JOINED) {
-      writeJoined(socket, first, second, bytes, last, length);
+      socket.write(joined(first + second, bytes, last));
     } else {
       socket.cork();
       socket.write(first + second, 'latin1');
@@ -153,6 +141,11 @@ export class SocketResponder implements Responder {
       socket.uncork();
     }
     return this.sent();
+  }
+
+  private writeSoon(first: string, second: string, bytes: Buffer, last: string): boolean {
+    const { socket } = this.owner;
+    return socket instanceof ClientSocket && socket.writeSoon(first, second, bytes, last);
   }
 
   /** False if the socket holds more than it should. */
@@ -165,11 +158,9 @@ export class SocketResponder implements Responder {
   }
 }
 
-function writeJoined(socket: Socket, first: string, second: string, bytes: Buffer, last: string, length: number): void {
-  if (first) scratch.write(first, 0, 'latin1');
-  if (second) scratch.write(second, first.length, 'latin1');
-  scratch.set(bytes, first.length + second.length);
-  if (last) scratch.write(last, length - last.length, 'latin1');
-  const written = writeNow(socket, scratch, length);
-  if (written < length) socket.write(Buffer.from(scratch.subarray(written, length)));
+function joined(before: string, bytes: Buffer, after: string): Buffer {
+  const all = Buffer.allocUnsafe(before.length + bytes.length + after.length);
+  all.set(bytes, all.write(before, 'latin1'));
+  all.write(after, before.length + bytes.length, 'latin1');
+  return all;
 }

@@ -2,6 +2,8 @@ import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 
 /** About how much garbage the heap may gather between full collections, in bytes. */
 const HEAP_SLACK = 64 * 1024 * 1024;
+/** Twice this is as much as V8 frees in dead buffers at once. */
+const LARGEST_REUSED = 16 * 1024 * 1024;
 
 /** The variables as they were before any tuning, for the programs that ngcache starts. */
 export const UNTUNED_ENVIRONMENT: NodeJS.ProcessEnv = { ...process.env };
@@ -19,11 +21,24 @@ function tuneCollector(): void {
   setFlagsFromString('--no-allocation-site-pretenuring');
   // Dead buffers that are freed late count as memory pressure, and set off full collections.
   setFlagsFromString('--no-concurrent-array-buffer-sweeping');
-  setInterval(limitHeapGrowth, 1000).unref();
+  setHeapGrowth();
+  setInterval(setHeapGrowth, 1000).unref();
+  keepFreedMemory();
 }
 
-/** V8 lets the heap grow to four times its live size, which suits a small heap but not a full memory tier. */
-function limitHeapGrowth(): void {
+/**
+ * glibc gives freed memory back to the system, and each block of a large body then costs page faults. Once it has
+ * freed one large allocation, it keeps twice that size for reuse: see M_MMAP_THRESHOLD in mallopt(3).
+ */
+function keepFreedMemory(): void {
+  Buffer.allocUnsafeSlow(LARGEST_REUSED);
+}
+
+/**
+ * V8 lets the heap grow by a factor, and counts dead buffers as growth. That is too much for a full memory tier, and so
+ * little for a small heap that a large download sets off one full collection after another.
+ */
+function setHeapGrowth(): void {
   const percent = Math.round((100 * HEAP_SLACK) / getHeapStatistics().used_heap_size);
-  setFlagsFromString(`--heap-growing-percent=${percent >= 100 ? 0 : Math.max(15, percent)}`);
+  setFlagsFromString(`--heap-growing-percent=${Math.max(15, percent)}`);
 }

@@ -58,7 +58,9 @@ export class ResponseHead {
 
   /** In lower case, without parameters. */
   get mediaType(): string {
-    return (this.fields.get('content-type') ?? '').split(';', 1)[0]!.trim().toLowerCase();
+    const type = this.fields.get('content-type') ?? '';
+    const end = type.indexOf(';');
+    return (end < 0 ? type : type.slice(0, end)).trim().toLowerCase();
   }
 
   withFields(fields: Fields): ResponseHead {

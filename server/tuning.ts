@@ -19,8 +19,6 @@ export function tuneRuntime(): void {
 function tuneCollector(): void {
   // After a run of misses V8 concludes that request objects live long, and puts those of every hit in the old heap.
   setFlagsFromString('--no-allocation-site-pretenuring');
-  // Dead buffers that are freed late count as memory pressure, and set off full collections.
-  setFlagsFromString('--no-concurrent-array-buffer-sweeping');
   setHeapGrowth();
   setInterval(setHeapGrowth, 1000).unref();
   keepFreedMemory();

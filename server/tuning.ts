@@ -2,8 +2,8 @@ import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 
 /** About how much garbage the heap may gather between full collections, in bytes. */
 const HEAP_SLACK = 64 * 1024 * 1024;
-/** Twice this is as much as V8 frees in dead buffers at once. */
-const LARGEST_REUSED = 16 * 1024 * 1024;
+/** Just under the most that glibc learns from. Twice this is about what V8 frees in dead buffers at once. */
+const LARGEST_REUSED = 31 * 1024 * 1024;
 
 /** The variables as they were before any tuning, for the programs that ngcache starts. */
 export const UNTUNED_ENVIRONMENT: NodeJS.ProcessEnv = { ...process.env };

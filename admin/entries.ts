@@ -1,6 +1,7 @@
 import { domainToASCII } from 'node:url';
 import { readBody } from '../cache/downloads/bodies';
 import type { Entry, EntryFilter } from '../cache/entry';
+import { lfsObjectAt } from '../protocols/git-lfs/objects';
 import { isProtocolKey } from '../cache/protocol-key';
 import type { Position, Sort } from '../cache/store/catalog';
 import type { Variant } from '../cache/variant';
@@ -99,7 +100,8 @@ export class Entries {
 
   route(url: string): Routing {
     const routing = this.engine.config.rulebook.route('GET', mirroredAt(this.engine, url)?.target ?? typedTarget(url));
-    return isProtocolKey(url) ? { ...routing, ruling: Ruling.none, key: url } : routing;
+    const key = isProtocolKey(url) ? url : lfsObjectAt(url)?.key;
+    return key ? { ...routing, ruling: Ruling.none, key } : routing;
   }
 
   private async held(key: string, variant: Variant): Promise<readonly ByteRange[]> {

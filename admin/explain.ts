@@ -8,6 +8,7 @@ import { needsResponse } from '../policy/rules/ruling';
 import type { Decision } from '../policy/decision';
 import { type Meaning, NOT_STORED, REASONS } from '../policy/explanations';
 import { Fields } from '../http/fields';
+import { mirrorServing } from '../config/mirror-rules';
 import { formatDuration } from '../config/quantities';
 import { isRedirect } from '../policy/caching/response';
 import { reuse } from '../policy/caching/reuse';
@@ -143,10 +144,11 @@ function predict(
   const refusal = request.client.reach.refusal(request.target.origin);
   if (refusal ?? request.ruling.deny) return plain('error', 'refused', ...(refusal ? [{ text: refusal.message }] : []));
   const { origin } = request.target;
-  const blind =
-    origin.scheme === 'https' && !mirror && !config.interception.covers(origin)
-      ? [{ text: `${REASONS.tunnel.text} "ngcache run" and the library do cache it.` }]
-      : [];
+  const serving = mirrorServing(config.settings, request.target.url);
+  const ofTunnel = serving
+    ? `That holds through the mirror "${serving}". For proxy clients, this host is not in https.intercept.`
+    : `${REASONS.tunnel.text} "ngcache run" and the library do cache it.`;
+  const blind = origin.scheme === 'https' && !mirror && !config.interception.covers(origin) ? [{ text: ofTunnel }] : [];
   if (config.cache.offline) {
     const isServed = variant && !request.ruling.bypass;
     return isServed ? plain('hit', 'offline', ...blind) : plain('error', 'offline-miss');

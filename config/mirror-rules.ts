@@ -38,6 +38,11 @@ function loginRules(name: string, mirror: MirrorSetting): Rule[] {
   ];
 }
 
+/** The name of a mirror that serves this URL of an origin. */
+export function mirrorServing({ mirrors }: Settings, url: string): string | undefined {
+  return Object.entries(mirrors).find(([, mirror]) => prefixesOf(mirror).some((prefix) => url.startsWith(prefix)))?.[0];
+}
+
 function prefixesOf({ kind, origin, links }: MirrorSetting): string[] {
   // The path of a registry's origin is the start of its repositories' names.
   if (kind === 'oci') return [`${origin.replace(/^\w+:\/\/[^/]+/, '$&/v2')}/`];

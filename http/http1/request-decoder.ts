@@ -32,6 +32,7 @@ const CLOSE = /(?:^|,)[ \t]*close[ \t]*(?:,|$)/i;
 const USUAL_LINE = /(GET|HEAD) ([\x21-\x7e]+) HTTP\/1\.1\r\n/y;
 const REQUEST_LINE = /^([^ ]+) +([^ \t-\r\0]+) +HTTP\/(\d)\.(\d) *(\r?\n)$/;
 const NO_METHOD = new ParseFailure('it does not begin with a method');
+const IS_TLS = new ParseFailure('it is a TLS handshake, where plain HTTP was expected');
 
 /** Reads the heads of one connection's requests; a `BodyDecoder` reads what lies between. It keeps no buffer. */
 export class RequestDecoder {
@@ -56,7 +57,7 @@ export class RequestDecoder {
     for (this.offset = start; this.offset < end;) {
       const { line, offset } = this;
       // TLS or SOCKS, sent here by mistake, may never bring the end of a line.
-      if (!this.hasBegun && !canBeginLine(bytes[offset]!)) return NO_METHOD;
+      if (!this.hasBegun && !canBeginLine(bytes[offset]!)) return bytes[offset] === 0x16 ? IS_TLS : NO_METHOD;
       const text = line ? lines.section(bytes, offset, end) : lines.line(bytes, offset, end);
       this.offset = lines.offset;
       if (text === undefined) return lines.room < 0 ? tooLarge('head') : undefined;

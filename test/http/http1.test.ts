@@ -121,7 +121,8 @@ describe('a request', () => {
   });
 
   test.each([
-    ['\x16\x03\x01', 400, 'method'],
+    ['\x16\x03\x01', 400, 'TLS'],
+    ['\x05\x01\x00', 400, 'method'],
     ['GET /a b HTTP/1.1\r\n', 400, 'without spaces'],
     ['PRI * HTTP/2.0\r\n', 505, 'only HTTP/1.0 and 1.1'],
     [`${POST}X: 1\r\n\n`, 400, 'stray'],

@@ -3,6 +3,7 @@ import { useEffect, useState } from 'preact/hooks';
 import { formatDuration, formatSize } from '../../config/quantities';
 import type { EntryPage, EntrySummary } from '../shapes';
 import { pathWith, useApi } from './api';
+import { typeOf } from './entry-type';
 import { Badge, Card, count, Failure, Table, UrlLink } from './parts';
 
 const TYPING_PAUSE = 200;
@@ -56,13 +57,27 @@ export function Entries({ version }: { version: number }): JSX.Element {
         keyOf={({ url }) => url}
         columns={[
           ['URL', ({ url }) => <UrlLink url={url} />, 'fill'],
-          ['Type', ({ contentType }) => <span class="type">{contentType}</span>, 'wide muted'],
+          [
+            'Type',
+            (entry) => (
+              <span class="type" title={entry.contentType ?? undefined}>
+                {typeOf(entry)}
+              </span>
+            ),
+            'wide muted',
+          ],
           ['State', State],
           ['Fresh for', ({ fresh, ttl }) => (fresh ? formatDuration(ttl) : ''), 'number wide'],
           ['Hits', ({ hits }) => count(hits), 'number wide'],
           ['Size', ({ size }) => formatSize(size), 'number'],
         ]}
       />
+      {data?.entries.some(({ fresh }) => !fresh) && (
+        <small>
+          Stale entries are kept for revalidation and for offline use. Package indexes, image tags and git refs are
+          normally stale.
+        </small>
+      )}
       {(cursors.length > 0 || data?.next) && (
         <footer class="tools">
           <button disabled={cursors.length === 0} onClick={() => setView({ ...view, cursors: cursors.slice(0, -1) })}>

@@ -44,13 +44,16 @@ export function Badge({ label }: { label: string }): JSX.Element {
   return <span class={`badge ${TONES[label] ?? ''}`}>{label}</span>;
 }
 
+/** Shown whole, a digest would push a file's name out of its column. */
+const DIGEST = /\b([\da-f]{12})[\da-f]{28,}\b/g;
+
 /** Opens the detail view of a URL. It never leads to the URL itself. */
 export function UrlLink({ url }: { url: string }): JSX.Element {
   const page = location.hash.split('?')[0] || '#/';
   const shown = printable(redactUrl(url));
   return (
     <a class="url" href={`${page}?${new URLSearchParams({ url })}`} title={shown}>
-      {shown}
+      {shown.replace(DIGEST, '$1…')}
     </a>
   );
 }

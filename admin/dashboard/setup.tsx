@@ -24,7 +24,7 @@ export function Setup({ title, listen }: { title: string; listen: NonNullable<St
           <h3>HTTPS and builds</h3>
           <p>
             HTTPS is cached for hosts in <code>https.intercept</code> once clients trust <a href="/ca.pem">the CA</a>.
-            This needs neither:
+            Or wrap a command, whose traffic does not show here:
           </p>
           <pre>ngcache run -- npm ci</pre>
         </div>
@@ -53,12 +53,30 @@ export function MirrorSetup(): JSX.Element {
           />
         </Card>
       )}
-      {data?.clients.map(({ title, place, text }) => (
-        <Card title={title} aside={<small>in {place}</small>}>
-          <pre>{text}</pre>
-        </Card>
-      ))}
+      {data && data.clients.length > 0 && <ClientSettings clients={data.clients} />}
     </>
+  );
+}
+
+/** One section for each tool, because containerd alone has a file for each registry. */
+function ClientSettings({ clients }: Pick<MirrorsView, 'clients'>): JSX.Element {
+  const titles = [...new Set(clients.map(({ title }) => title))];
+  return (
+    <Card title="Client settings">
+      {titles.map((title, index) => (
+        <details key={title} open={index === 0}>
+          <summary>{title}</summary>
+          {clients
+            .filter((client) => client.title === title)
+            .map(({ place, text }) => (
+              <>
+                <small>In {place}:</small>
+                <pre>{text}</pre>
+              </>
+            ))}
+        </details>
+      ))}
+    </Card>
   );
 }
 

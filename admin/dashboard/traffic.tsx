@@ -1,7 +1,9 @@
 import type { JSX } from 'preact';
 import { useEffect, useState } from 'preact/hooks';
 import { formatSize } from '../../config/quantities';
+import { NOT_STORED, REASONS } from '../../policy/explanations';
 import type { TrafficEvent } from '../../proxy/activity/event';
+import { printable } from '../../proxy/activity/printable';
 import { Badge, Card, Table, UrlLink } from './parts';
 
 const ROWS = 200;
@@ -53,12 +55,28 @@ export function Traffic(): JSX.Element {
           ['Time', ({ time }) => time, 'wide muted'],
           ['Result', ({ result }) => <Badge label={result} />],
           ['Request', ({ method, status }) => `${method} ${status || '–'}`, 'wide'],
-          ['URL', ({ url, method }) => <UrlLink url={method === 'CONNECT' ? `https://${url}/` : url} />, 'fill'],
-          ['Reason', ({ notStored, reason }) => notStored ?? reason, 'wide muted'],
+          ['URL', Target, 'fill'],
+          ['Reason', Reason, 'wide muted'],
           ['Size', ({ bytes }) => formatSize(bytes), 'number'],
           ['Took', ({ ms }) => `${ms} ms`, 'number wide'],
         ]}
       />
     </Card>
   );
+}
+
+function Target({ url, method, result, error }: Row): JSX.Element {
+  const target = method === 'CONNECT' ? `https://${url}/` : url;
+  // There is nothing to explain about an unreadable request, or one that never got to the cache.
+  const hasDetail = result !== 'local' && URL.canParse(target);
+  return (
+    <>
+      {hasDetail ? <UrlLink url={target} /> : <span class="url muted">{printable(target)}</span>}
+      {error && <small>{printable(error)}</small>}
+    </>
+  );
+}
+
+function Reason({ notStored, reason }: Row): JSX.Element {
+  return <abbr title={(notStored ? NOT_STORED[notStored] : REASONS[reason]).text}>{notStored ?? reason}</abbr>;
 }

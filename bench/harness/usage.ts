@@ -35,6 +35,11 @@ export function cpuSecondsOf(pid: number): number {
   return sum(statOf(pid).slice(11, 15)) / TICKS_PER_SECOND;
 }
 
+/** Milliseconds for which the main thread of this process has been ready to run, and had no core. */
+export function timeWithoutCore(): number {
+  return Number(readIfAlive('/proc/self/schedstat').split(' ')[1] ?? 0) / 1e6;
+}
+
 export function descriptorsOf(pid: number): number {
   return readdirSync(`/proc/${pid}/fd`).length;
 }

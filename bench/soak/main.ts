@@ -3,8 +3,8 @@ import type { Health } from '../../admin/shapes';
 import { benchmark, choiceOption, type CommonFlags, count, positive, run } from '../harness/command';
 import { printTable, saveResults } from '../harness/results';
 import { withScope } from '../harness/scope';
-import { mebibytes, whole } from '../harness/units';
-import { descriptorsOf } from '../harness/usage';
+import { mebibytes, percent, whole } from '../harness/units';
+import { descriptorsOf, timeWithoutCore } from '../harness/usage';
 import { Faults } from './faults';
 import { Kills } from './kills';
 import { childrenOf, remaining, scratchIn, sizeOfTree } from './leftovers';
@@ -63,6 +63,8 @@ run<Flags>(command, (flags) =>
     printCounts("The proxy's warnings", log.counts);
     printTrend(samples);
     console.log(`\nThe whole run has ${mebibytes(await sizeOfTree(world.directory))} on disk.`);
+    // The origins and clients are in this process, so on a busy machine they cause timeouts of their own.
+    console.log(`The soak waited for a core ${percent(timeWithoutCore() / performance.now())} of the time.`);
     const failures = [
       ...errors,
       ...traffic.failures(),

@@ -1,5 +1,6 @@
 import { printTable } from '../harness/results';
 import { percent, whole } from '../harness/units';
+import { timeWithoutCore } from '../harness/usage';
 import { WrongAnswer } from '../load/client';
 import { LOADS } from './loads';
 import type { World } from './world';
@@ -62,6 +63,7 @@ export class Traffic {
 
   private async attempt(name: string): Promise<Outcome> {
     const { proxy } = this.world;
+    const waitedBefore = timeWithoutCore();
     const patience = new AbortController();
     const timer = setTimeout(() => patience.abort(), PATIENCE);
     try {
@@ -71,7 +73,14 @@ export class Traffic {
     } catch (error) {
       const { message } = error as Error;
       if (error instanceof WrongAnswer) return this.note(name, 'wrong', message);
-      if (patience.signal.aborted) return this.note(name, 'hung', `no end after ${PATIENCE / 1000} s`);
+      if (patience.signal.aborted) {
+        const waited = whole((timeWithoutCore() - waitedBefore) / 1000);
+        return this.note(
+          name,
+          'hung',
+          `no end after ${PATIENCE / 1000} s, in which the soak had no core for ${waited} s`,
+        );
+      }
       if (this.world.restarting || this.world.proxy !== proxy) return 'killed';
       this.causes[message] = (this.causes[message] ?? 0) + 1;
       return 'broken';

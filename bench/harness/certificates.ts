@@ -19,12 +19,13 @@ export function makeAuthority(scope: Scope, name: string): Identity {
   return issue(scope.directory('tls'), name, []);
 }
 
-/** A certificate for the loopback address, under a throwaway authority of its own. */
-export function makeServerIdentity(scope: Scope): ServerIdentity {
+/** A certificate for the loopback address and `hosts`, under a throwaway authority of its own. */
+export function makeServerIdentity(scope: Scope, hosts: readonly string[] = []): ServerIdentity {
   const directory = scope.directory('tls');
   const ca = issue(directory, 'origin-ca', []).cert;
   const signer = ['-CA', 'origin-ca.pem', '-CAkey', 'origin-ca.key'];
-  const extensions = ['-addext', `subjectAltName=IP:${LOOPBACK}`, '-addext', 'basicConstraints=CA:FALSE'];
+  const names = [`IP:${LOOPBACK}`, ...hosts.map((host) => `DNS:${host}`)];
+  const extensions = ['-addext', `subjectAltName=${names.join()}`, '-addext', 'basicConstraints=CA:FALSE'];
   return { ...issue(directory, LOOPBACK, [...signer, ...extensions]), ca };
 }
 

@@ -41,6 +41,7 @@ export async function startLink(
   scope: Scope,
   port: number,
   { delay, bitsPerSecond = Infinity }: Limits,
+  ownPort?: number,
 ): Promise<Link> {
   const sockets = new Set<Socket>();
   const [out, back] = [new Lane(bitsPerSecond), new Lane(bitsPerSecond)];
@@ -53,7 +54,7 @@ export async function startLink(
     sockets.add(near).add(far);
   });
   scope.defer(() => (server.close(), sockets.forEach((socket) => socket.destroy())));
-  return { port: await listen(server), bytesReceived: () => back.bytes };
+  return { port: await listen(server, ownPort), bytesReceived: () => back.bytes };
 }
 
 function carry(from: Socket, to: Socket, lane: Lane, openAt: number, delay: number): void {

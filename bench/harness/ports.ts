@@ -4,8 +4,8 @@ import { type AddressInfo, createServer, type Server } from 'node:net';
 
 export const LOOPBACK = '127.0.0.1';
 
-export async function listen(server: Server): Promise<number> {
-  await once(server.listen({ host: LOOPBACK, port: 0, backlog: 4096 }), 'listening');
+export async function listen(server: Server, port: number = 0): Promise<number> {
+  await once(server.listen({ host: LOOPBACK, port, backlog: 4096 }), 'listening');
   return (server.address() as AddressInfo).port;
 }
 

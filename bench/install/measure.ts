@@ -26,6 +26,8 @@ async function alternate(setting: Setting, ways: readonly WayName[], rounds: num
       const way = ways[(round + turn) % ways.length]!;
       const installs = await withScope((scope) => WAYS[way](scope, setting));
       for (const [state, install] of Object.entries(installs)) samples.push({ way, state: state as State, ...install });
+      const times = Object.values(installs).map(({ seconds }) => `${seconds.toFixed(1)} s`);
+      console.error(`${setting.workload.title}, round ${round + 1}, ${way}: ${times.join(', ')}`);
     }
   }
   return samples;

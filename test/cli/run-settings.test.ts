@@ -20,7 +20,7 @@ async function planned(
   environment,
   { command = 'make', platform, settings = ONLINE, home = temporaryDirectory() } = {},
 ) {
-  const user = new User({ HOME: home, ...environment }, [command], home, platform);
+  const user = new User({ HOME: home, ...environment }, [command].flat(), home, platform);
   const plan = await planFor(user, settings);
   const proxy = { url: PROXY, roots: plan.inherited.roots, directory: temporaryDirectory() };
   return {
@@ -47,6 +47,22 @@ test("the parent is the proxy of the command's tool, else of the environment, el
   expect((await planned(all, { command: '/opt/cargo' })).parent).toBe('https://cargo.test');
   expect((await planned(all)).parent).toBe('http://all.test');
   expect((await planned(tools)).parent).toBe('http://npm.test:1');
+});
+
+test("an install by npm is left to Node's roots, unless it may have others", async () => {
+  // The machine's own npmrc may name a cafile.
+  const variablesOf = async (command, own) =>
+    (await planned({ npm_config_globalconfig: '/dev/null', ...own }, { command })).variables;
+  const plain = await variablesOf(['npm', 'ci']);
+  expect(plain.npm_config_cafile).toBeUndefined();
+  expect(plain.NODE_EXTRA_CA_CERTS).toBe(plain.SSL_CERT_FILE);
+  for (const variables of [
+    await variablesOf(['npm', 'ci'], { npm_config_ca: 'ours' }),
+    await variablesOf(['npm', 'ci', '--prefix=web']),
+    await variablesOf(['npm', 'run', 'build']),
+  ]) {
+    expect(variables.npm_config_cafile).toBe(variables.SSL_CERT_FILE);
+  }
 });
 
 test('a proxy on another machine is not the parent for localhost', async () => {

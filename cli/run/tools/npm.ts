@@ -1,6 +1,7 @@
 import { dirname, join } from 'node:path';
 import { valuesIn } from '../config-file';
 import { allSetTo, ownProxies, type Tool } from '../tool';
+import type { User } from '../user';
 
 /** npm, and those that read its settings: pnpm, Bun and Yarn 1. */
 export const npm: Tool = {
@@ -14,12 +15,12 @@ export const npm: Tool = {
   inspect(user) {
     const node = user.which('node') ?? process.execPath;
     const [prefix = dirname(dirname(node))] = user.variables('npm_config_prefix');
+    const [globalFile] = user.variables('npm_config_globalconfig');
     const files = [
       ...user.upwards('.npmrc'),
       user.variables('npm_config_userconfig')[0] ?? '~/.npmrc',
       join(user.configHome, 'pnpm/rc'),
-      user.variables('npm_config_globalconfig')[0] ?? join(prefix, 'etc/npmrc'),
-      '/etc/npmrc',
+      ...(globalFile ? [globalFile] : [join(prefix, 'etc/npmrc'), '/etc/npmrc']),
     ].map((file) => user.text(file).replace(/\$\{(\w+)\??\}/g, (_, name: string) => user.environment[name] ?? ''));
     const values = (key: string): string[] => [
       ...user.variables(`npm_config_${key}`, ...variablesFor(key)),
@@ -29,16 +30,25 @@ export const npm: Tool = {
       values(key)
         .slice(0, 1)
         .filter((value) => !/^(?:null|false)$/.test(value));
+    // npm parses a cafile anew for each of its 15 connections, which takes half a second. Where it has no roots of its
+    // own to override, Node's NODE_EXTRA_CA_CERTS does as well, and is parsed once.
+    const usesNodesRoots = isPlainInstall(user) && ['cafile', 'ca'].every((key) => values(key).length === 0);
     return {
       roots: [...user.read(values('cafile')), ...values('ca').map((pem) => pem.replaceAll('\\n', '\n'))],
       proxies: [...ownProxies("npm's https-proxy", proxy('https-proxy')), ...ownProxies("npm's proxy", proxy('proxy'))],
       connect: ({ url, bundle }) => ({
         ...allSetTo(url, [...variablesFor('proxy'), ...variablesFor('https-proxy')]),
-        ...allSetTo(bundle, variablesFor('cafile')),
+        ...allSetTo(bundle, usesNodesRoots ? ['pnpm_config_cafile'] : variablesFor('cafile')),
       }),
     };
   },
 };
+
+/** An install by npm itself, with no flag that makes it read other files than those above. */
+function isPlainInstall({ program, command: [, verb = '', ...args] }: User): boolean {
+  const readsOthers = args.some((arg) => /^(?:-C|--prefix|--(?:user|global)config)/.test(arg));
+  return program === 'npm' && ['ci', 'install', 'i'].includes(verb) && !readsOthers;
+}
 
 /** Recent versions of pnpm still read .npmrc, but only variables of their own. */
 function variablesFor(key: string): string[] {

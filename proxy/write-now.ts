@@ -21,11 +21,14 @@ export function descriptorOf(socket: Socket): number {
   return (socket as { _handle?: { fd?: number } })._handle?.fd ?? -1;
 }
 
+/** Taken at once: if a program's tests faked it later, one call that is lost would hold up every write after it. */
+export const atEndOfTurn: (action: () => void) => void = setImmediate;
+
 let corked: Socket[] = [];
 
 /** Writes Latin-1 text at the end of this turn of the event loop, for the reason that `ClientSocket` gives. */
 export function writeSoon(socket: Socket, text: string): void {
-  if (corked.push(socket) === 1) setImmediate(uncorkAll);
+  if (corked.push(socket) === 1) atEndOfTurn(uncorkAll);
   socket.cork();
   socket.write(text, 'latin1');
 }

@@ -1,6 +1,6 @@
 import { Socket, type SocketConstructorOpts } from 'node:net';
 import { Duplex } from 'node:stream';
-import { writeNow } from '../write-now';
+import { atEndOfTurn, writeNow } from '../write-now';
 
 /** Up to this size, copying a response costs less than writing it by itself. */
 export const LARGEST_JOINED = 16 * 1024;
@@ -55,7 +55,7 @@ export class ClientSocket extends Socket {
     outbox.set(bytes, end);
     if (last) outbox.write(last, end + bytes.length, 'latin1');
     this.unsentEnd = outboxLength += length;
-    if (waiting.push(this) === 1) setImmediate(ClientSocket.flushAll);
+    if (waiting.push(this) === 1) atEndOfTurn(ClientSocket.flushAll);
     return true;
   }
 
@@ -77,6 +77,15 @@ export class ClientSocket extends Socket {
   /** With `onread`, a paused socket would stop reading at once, and not notice that its client has gone. */
   override pause(): this {
     return Duplex.prototype.pause.call(this) as this;
+  }
+
+  /** With `onread`, this and `read` would read on however much waits, so a client that pipelines could fill the memory. */
+  override resume(): this {
+    return Duplex.prototype.resume.call(this) as this;
+  }
+
+  override read(size?: number): unknown {
+    return Duplex.prototype.read.call(this, size);
   }
 
   private static flushAll(this: void): void {

@@ -49,13 +49,15 @@ export function serveHttp2(host: ConnectionHost, socket: TLSSocket, peer: Peer):
     (stream: ServerHttp2Stream, headers: http2.IncomingHttpHeaders, flags: number, ...[lines]: string[][]) => {
       const { ':method': method = '', ':path': path = '' } = headers;
       const target = escapeTarget(path);
-      const head = new RequestHead(requestFields(lines!), host.clock());
+      const head = new RequestHead(requestFields(lines ?? linesOf(headers)), host.clock());
       const timeout = isGrpc(head.fields) ? Math.max(timeouts.tunnel, timeouts.client) : timeouts.client;
       const responder = new Http2Responder(stream, method, head.takesTrailers, timeout, countReset);
       const hasUpload = !(flags & constants.NGHTTP2_FLAG_END_STREAM) && headers['content-length'] !== '0';
       let trailers = Fields.none;
       if (hasUpload)
-        stream.on('trailers', (_, __, ...[raw]: string[][]) => (trailers = repairTrailers(new Fields(raw!))));
+        stream.on('trailers', (joined: http2.IncomingHttpHeaders, _, ...[raw]: string[][]) => {
+          trailers = repairTrailers(new Fields(raw ?? linesOf(joined)));
+        });
       else stream.resume();
       open++;
       stream.once('close', () => open--);
@@ -78,6 +80,11 @@ export function serveHttp2(host: ConnectionHost, socket: TLSSocket, peer: Peer):
     },
   );
   return session;
+}
+
+/** For a Node that does not pass the fields as they came, which not every version documents. Repeated ones are joined. */
+function linesOf(headers: http2.IncomingHttpHeaders): string[] {
+  return Object.entries(headers).flatMap(([name, values = []]) => [values].flat().flatMap((value) => [name, value]));
 }
 
 /** RFC 9113 §8.2.3: cookies that were split for compression are joined again. */

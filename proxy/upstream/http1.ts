@@ -225,6 +225,9 @@ export class Http1Connection implements OriginConnection, ResponseReceiver, Uplo
       // TLS may have been closed in good order before it, which Node does not tell.
       this.doubt = 'its connection was reset';
     }
+    // On Windows there is no descriptor, and no need for one: a reset is reported as such.
+    if (descriptorOf(this.socket) < 0 && !this.isRefused && process.platform !== 'win32')
+      this.doubt = 'its connection may have been reset';
     if (this.decoder) this.advance((decoder) => decoder.close());
     this.close();
   }
@@ -265,10 +268,10 @@ function wasReset(socket: Socket): boolean {
  */
 export function survivingWriteErrors(socket: Socket, onError: (error: Error) => void): void {
   type Done = (error?: Error | null) => void;
-  const [write, writev] = [socket._write.bind(socket), socket._writev!.bind(socket)];
+  const [write, writev] = [socket._write.bind(socket), socket._writev?.bind(socket)];
   const noting =
     (done: Done): Done =>
     (error) => (error && onError(error), done());
   socket._write = (chunk, encoding, done) => write(chunk, encoding, noting(done));
-  socket._writev = (chunks, done) => writev(chunks, noting(done));
+  if (writev) socket._writev = (chunks, done) => writev(chunks, noting(done));
 }

@@ -5,13 +5,11 @@ import { messageOf, Problem } from '../http/problem';
 import { isLoopbackHost } from '../http/addresses';
 import type { Engine } from '../proxy/engine';
 import { listen } from '../proxy/listener/listen';
-import { ConfigError } from '../config/validate';
 import type { ListenAddress } from '../config/values';
 import { guard } from './guard';
 import { HttpError, parseBody, parseQuery, sendJson } from './http';
 import type { Operations } from './operations';
 import { routes } from './routes';
-import type { Settings } from '../config/schema';
 
 const SECURITY_FIELDS = {
   'Cache-Control': 'no-store',
@@ -20,11 +18,6 @@ const SECURITY_FIELDS = {
   'Referrer-Policy': 'no-referrer',
   'X-Content-Type-Options': 'nosniff',
 };
-
-export function checkAdminSettings({ listen: address, token }: Settings['admin']): void {
-  if (!address || isLoopbackHost(address.host) || token !== null) return;
-  throw new ConfigError(`admin.listen: ${address.host} is not a loopback address, so admin.token must be set.`);
-}
 
 /** The admin listener. */
 export class AdminServer {

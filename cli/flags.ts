@@ -39,6 +39,8 @@ export function addConfigFlags(program: Command): () => ConfigSources {
       flags.push({ key, text: text!, source: '--set' });
     });
   };
-  for (const command of [program, ...program.commands]) add(command);
+  // No other command can be run or be asked for its help.
+  const named = program.commands.filter((command) => process.argv.includes(command.name()));
+  for (const command of [program, ...named]) add(command);
   return () => ({ file, flags });
 }

@@ -3,8 +3,8 @@ import { version } from '../config/version';
 import { ConfigError, probablyMeant } from '../config/validate';
 import { addConfigFlags } from './flags';
 
-/** The command line. Each command's code is loaded only when it runs. */
-export function createProgram(): Command {
+/** The command line. Each command's code is loaded only when it runs. `onRun` is called as `run` starts its command. */
+export function createProgram(onRun: () => void): Command {
   const program = new Command('ngcache')
     .description('A caching forward proxy for browsers, build tools and CI. Without a command, it serves.')
     .version(version)
@@ -37,7 +37,7 @@ export function createProgram(): Command {
     .option('--frozen', 'with --lock: give the command only those URLs, and only those bytes')
     .passThroughOptions()
     .action(async (command: string, args: string[], options) =>
-      (await import('./commands/run.js')).run(sources(), command, args, options),
+      (await import('./commands/run.js')).run(sources(), command, args, options, onRun),
     );
 
   program

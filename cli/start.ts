@@ -10,15 +10,18 @@ import { tuneRuntime } from '../server/tuning';
 const FAILED = 1;
 const BAD_INPUT = 2;
 
-tuneRuntime();
+let hasStarted: () => void;
+tuneRuntime(new Promise<void>((resolve) => (hasStarted = resolve)));
 // `ngcache ls | head` is no failure.
 for (const stream of [process.stdout, process.stderr]) stream.on('error', () => {});
 misspeltVariables().forEach(warn);
 
-createProgram()
-  .hook('preAction', (program, command) =>
-    command === program || command.name() === 'serve' ? undefined : releaseSignals(),
-  )
+createProgram(() => hasStarted())
+  .hook('preAction', (program, command) => {
+    // `run` says so itself: on a busy machine, it takes long to get as far as its command.
+    if (command.name() !== 'run') hasStarted();
+    return command === program || command.name() === 'serve' ? undefined : releaseSignals();
+  })
   .parseAsync()
   .catch((error: unknown) => {
     if (error instanceof CommanderError) {

@@ -24,7 +24,8 @@ export function parseHostPattern(text: string): HostPattern {
     .map((label) => (/^[\x21-\x7e]*$/.test(label) ? label : domainToASCII(label) || label))
     .join('.');
   if (port !== undefined && (port < 1 || port > 65535)) throw new SyntaxError(`"${text}" has no valid port`);
-  if (isIP(host.split('/')[0]!) || /^[\d.]+(?:\/.*)?$/.test(host))
+  // Node's pattern for IPv6 takes milliseconds to compile.
+  if (/^[\d.]+(?:\/.*)?$/.test(host) || (host.includes(':') && isIP(host.split('/')[0]!)))
     return { kind: 'range', range: parseClientRange(host), port };
   if (!/^\.?[\w*-]+(?:\.[\w*-]+)*$/.test(name) || /^\d[\d.]*\.\*[.*]*$/.test(name)) {
     throw new SyntaxError(`"${text}" is not a host pattern such as "example.com", "*.example.com:443" or "10.0.0.0/8"`);

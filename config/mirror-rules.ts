@@ -1,25 +1,21 @@
-import { z } from 'zod';
-import { PRESET_NAMES, type PresetName, PRESETS } from '../policy/presets';
-import mirrored from '../policy/presets/mirrored.json';
+import { PRESET_NAMES } from '../policy/presets';
 import type { Rule } from '../policy/rules/ruling';
+import { mirroredRules, presetRules } from './built-in';
 import type { MirrorSetting } from './mirror-schema';
-import { ruleSchema } from './rule-schema';
 import type { Settings } from './schema';
-import { validate } from './validate';
-
-/** What a preset can say of any host, once that is known to be a registry of its kind. */
-const MIRRORED: Partial<Record<PresetName, unknown>> = mirrored;
 
 /**
  * The rules that mirrors add, after all others. They hold for the mirrors' URLs whoever asks, so that a proxy client
  * finds the same entries on the same terms.
  */
 export function mirrorRules({ mirrors, presets }: Settings): Rule[] {
+  if (Object.keys(mirrors).length === 0) return [];
+  const [general, mirrored] = [presetRules(), mirroredRules()];
   const ofPresets = PRESET_NAMES.flatMap((preset) => {
     const within = Object.values(mirrors).flatMap((mirror) => (mirror.preset === preset ? prefixesOf(mirror) : []));
     if (within.length === 0) return [];
-    return [presets.includes(preset) ? [] : PRESETS[preset], MIRRORED[preset] ?? []]
-      .flatMap((rules) => validate(z.array(ruleSchema), rules))
+    return [presets.includes(preset) ? [] : general[preset], mirrored[preset] ?? []]
+      .flat()
       .map(({ match = {}, ...rule }): Rule => ({ ...rule, match, within }));
   });
   return [...ofPresets, ...Object.entries(mirrors).flatMap(([name, mirror]) => loginRules(name, mirror))];

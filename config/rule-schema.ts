@@ -112,4 +112,6 @@ export const ruleSchema = z
     }
   });
 
+export const ruleListSchema = z.array(ruleSchema);
+
 export type RuleSetting = z.output<typeof ruleSchema>;

@@ -1,20 +1,19 @@
 import { readFile, rename, writeFile } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import type { Logger } from 'pino';
-import * as z from 'zod';
 import { fingerprint } from '../policy/sharing/credentials';
-import { PRESET_NAMES, PRESETS } from '../policy/presets';
+import { PRESET_NAMES } from '../policy/presets';
 import { messageOf } from '../http/problem';
 import type { Rule } from '../policy/rules/ruling';
+import { presetRules } from './built-in';
 import { makeDirectory } from './make-directory';
 import { mirrorRules } from './mirror-rules';
-import { ruleSchema, type RuleSetting } from './rule-schema';
+import type { RuleSetting } from './rule-schema';
 import type { Settings } from './schema';
 import { decodeText, parseJsonText, readTextFile } from './text-file';
 import { cacheDirectory, ConfigError, isUrl, validate } from './validate';
 
 const DEEPEST_INCLUDE = 8;
-const ruleList = z.array(ruleSchema);
 
 type FetchFile = (url: string) => Promise<Buffer>;
 
@@ -34,7 +33,7 @@ export async function gatherRules(settings: Settings, fetchFile: FetchFile, log:
       if (chain.includes(source) || chain.length >= DEEPEST_INCLUDE) {
         throw new ConfigError(`${shown(source)}: includes itself, or is included more than ${DEEPEST_INCLUDE} deep`);
       }
-      const included = isUrl(source) ? await fromUrl(source) : parseRules(await readTextFile(source), source);
+      const included = await (isUrl(source) ? fromUrl(source) : parseRules(await readTextFile(source), source));
       result.push(...(await expand(included, [...chain, source])));
     }
     return result;
@@ -53,7 +52,7 @@ export async function gatherRules(settings: Settings, fetchFile: FetchFile, log:
       return parseRules(kept, shown(url));
     }
     const text = decodeText(bytes, shown(url));
-    const rules = parseRules(text, shown(url));
+    const rules = await parseRules(text, shown(url));
     await keepCopy(copy, text).catch((error) =>
       log.warn({ cause: messageOf(error) }, 'No copy of included rules could be kept'),
     );
@@ -61,13 +60,15 @@ export async function gatherRules(settings: Settings, fetchFile: FetchFile, log:
   }
 
   const presets = PRESET_NAMES.filter((name) => settings.presets.includes(name));
-  const listed = [...settings.rules, ...presets.flatMap((name) => validate(ruleList, PRESETS[name]))];
+  const builtIn = presets.length > 0 ? presetRules() : undefined;
+  const listed = [...settings.rules, ...presets.flatMap((name) => builtIn![name])];
   return [...(await expand(listed, [])), ...mirrorRules(settings)];
 }
 
-function parseRules(text: string, name: string): RuleSetting[] {
+async function parseRules(text: string, name: string): Promise<RuleSetting[]> {
   const { value = [], locate } = parseJsonText(text, name);
-  return validate(ruleList, value, locate);
+  const { ruleListSchema } = await import('./rule-schema.js');
+  return validate(ruleListSchema, value, locate);
 }
 
 /** Rules from a server can name other URLs, but never a file of this machine. */

@@ -1,8 +1,9 @@
 import { existsSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
-import { type Settings, settingsSchema } from './schema';
+import { defaultSettings, settingSchemas } from './built-in';
+import type { Settings } from './schema';
 import { parseJsonText, readTextFile } from './text-file';
-import { ConfigError, jsonSchemaOf, type JsonSchema, type KeyPath, probablyMeant, validateSettings } from './validate';
+import { ConfigError, type JsonSchema, type KeyPath, probablyMeant } from './validate';
 
 const DEFAULT_FILE = 'proxy.config.json';
 /** The keys of a mirror that take something else than text. */
@@ -28,10 +29,12 @@ export async function loadSettings({ file: named, flags }: ConfigSources): Promi
   const file = configFile(named);
   const { value = {}, locate } = file ? parseJsonText(await readTextFile(file), file) : { locate: undefined };
   const overrides = [...fromEnvironment(), ...flags].flatMap(perMirror);
+  if (!file && overrides.length === 0) return defaultSettings();
   if (isObject(value)) for (const override of overrides) apply(value, override);
   const overrideOf = (path: KeyPath): Override | undefined =>
     overrides.findLast(({ key }) => `${path.join('.')}.`.startsWith(`${key}.`));
   const baseOf = (path: KeyPath): string => (file && !overrideOf(path) ? dirname(resolve(file)) : process.cwd());
+  const { validateSettings } = await import('./settings.js');
   return validateSettings(value, baseOf, (path) => overrideOf(path)?.source ?? locate?.(path));
 }
 
@@ -48,25 +51,28 @@ let leavesMemo: Map<string, JsonSchema> | undefined;
 
 /** Every key that holds a value, with its schema. */
 export function settingKeys(): Map<string, JsonSchema> {
-  const leaves = (schema: JsonSchema, prefix: string): [string, JsonSchema][] =>
-    Object.entries(schema.properties ?? {}).flatMap(([name, node]) =>
-      node.properties ? leaves(node, `${prefix}${name}.`) : name === '$schema' ? [] : [[prefix + name, node]],
-    );
-  return (leavesMemo ??= new Map(leaves(jsonSchemaOf(settingsSchema), '')));
+  return (leavesMemo ??= new Map(settingSchemas()));
 }
 
 /** Warnings, not errors: the environment is not ngcache's alone. */
 export function misspeltVariables(): string[] {
-  const known = ['NGCACHE_CONFIG', ...[...settingKeys().keys()].map(variableFor)];
-  return Object.keys(process.env)
-    .filter((name) => name.startsWith('NGCACHE_') && !known.includes(name))
+  const names = ownVariables();
+  const known = names.length === 0 ? [] : ['NGCACHE_CONFIG', ...[...settingKeys().keys()].map(variableFor)];
+  return names
+    .filter((name) => !known.includes(name))
     .map((name) => {
       const meant = probablyMeant(name, known);
       return `${name} is not a setting, and is ignored${meant ? `; did you mean ${meant}?` : ''}`;
     });
 }
 
+function ownVariables(): string[] {
+  return Object.keys(process.env).filter((name) => name.startsWith('NGCACHE_'));
+}
+
 function fromEnvironment(): Override[] {
+  // Windows takes a name in any case.
+  if (ownVariables().length === 0 && process.platform !== 'win32') return [];
   return [...settingKeys().keys()].flatMap((key) => {
     const source = variableFor(key);
     const text = process.env[source];

@@ -1,8 +1,8 @@
 import { homedir } from 'node:os';
-import { join, resolve, sep } from 'node:path';
+import { join } from 'node:path';
 import { closest, distance } from 'fastest-levenshtein';
-import * as z from 'zod';
-import { type Settings, settingsSchema } from './schema';
+import type * as z from 'zod';
+import type { Settings } from './schema';
 
 export type KeyPath = readonly (string | number)[];
 
@@ -23,31 +23,9 @@ export interface JsonSchema {
   anyOf?: JsonSchema[];
 }
 
-/** Checks a configuration and makes its paths absolute. `baseOf` gives the directory that a key's path is relative to. */
-export function validateSettings(config: unknown, baseOf: (path: KeyPath) => string, locate?: Locate): Settings {
-  const settings = validate(settingsSchema, config, locate);
-  const absolute = (file: string | null, ...key: KeyPath): string | null =>
-    file === null ? null : resolve(baseOf(key), file.replace(/^~(?=$|[\\/])/, homedir()));
-  settings.cache.dir = absolute(settings.cache.dir, 'cache', 'dir');
-  settings.access.users = absolute(settings.access.users, 'access', 'users');
-  settings.upstream.ca = absolute(settings.upstream.ca, 'upstream', 'ca');
-  settings.plugins = settings.plugins.map((plugin) => absolute(plugin, 'plugins')!);
-  settings.log.file = absolute(settings.log.file, 'log', 'file');
-  for (const key of ['caDir', 'caCert', 'caKey'] as const)
-    settings.https[key] = absolute(settings.https[key], 'https', key);
-  for (const key of ['cert', 'key'] as const) settings.tls[key] = absolute(settings.tls[key], 'tls', key);
-  for (const rule of settings.rules)
-    if (rule.include && !isUrl(rule.include)) rule.include = absolute(rule.include, 'rules')!;
-  const { caDir } = settings.https;
-  if (caDir !== null && `${caDir}${sep}`.startsWith(cacheDirectory(settings) + sep)) {
-    const place = [locate?.(['https', 'caDir']), 'https.caDir'].filter(Boolean).join(': ');
-    throw new ConfigError(`${place}: must lie outside cache.dir, or a copy of the cache would carry the CA's key`);
-  }
-  return settings;
-}
-
 export function validate<Schema extends z.ZodType>(schema: Schema, input: unknown, locate?: Locate): z.output<Schema> {
-  const result = schema.safeParse(input, { reportInput: true });
+  // Compiling a parser costs more than it saves on one use.
+  const result = schema.safeParse(input, { reportInput: true, jitless: true });
   if (result.success) return result.data;
   const lines = result.error.issues
     .flatMap((issue) => explain(issue, [], schema))
@@ -56,7 +34,7 @@ export function validate<Schema extends z.ZodType>(schema: Schema, input: unknow
 }
 
 export function jsonSchemaOf(schema: z.ZodType): JsonSchema {
-  return z.toJSONSchema(schema, { io: 'input', target: 'draft-7' }) as JsonSchema;
+  return schema.toJSONSchema({ io: 'input', target: 'draft-7' }) as JsonSchema;
 }
 
 export function formatPath(path: KeyPath): string {

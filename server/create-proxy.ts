@@ -2,7 +2,8 @@ import { pino } from 'pino';
 import { FilterRegistry } from '../proxy/filters/registry';
 import type { Filter, FilterHost } from '../proxy/filters/types';
 import type { Config } from '../config/schema';
-import { ConfigError, validateSettings } from '../config/validate';
+import { validateSettings } from '../config/settings';
+import { ConfigError } from '../config/validate';
 import { startInstance } from './instance';
 
 /** The keys of the configuration file, with paths relative to the working directory. */

@@ -1,6 +1,6 @@
 import type { Processes } from '../admin/processes';
-import { Operations } from '../admin/operations';
-import { AdminServer, checkAdminSettings } from '../admin/server';
+import type { AdminServer } from '../admin/server';
+import { checkAdminSettings } from '../admin/settings';
 import { PROTOCOLS } from '../protocols';
 import { MIRROR_KINDS } from '../protocols/mirrors';
 import { Engine, type EngineOptions } from '../proxy/engine';
@@ -36,20 +36,31 @@ export async function startInstance(
   checkAdminSettings(settings.admin);
   const engine = await Engine.open(settings, { ...options, protocols: PROTOCOLS, mirrorKinds: MIRROR_KINDS });
   const service = serviceFor(engine);
-  const admin = new AdminServer(engine, new Operations(engine, service.processes));
+  let admin: AdminServer | undefined;
   let closing: Promise<unknown> | undefined;
   const close = async (grace: number = engine.config.settings.timeouts.shutdown): Promise<void> =>
-    void (await (closing ??= Promise.all([admin.close(), service.close(grace)])));
+    void (await (closing ??= Promise.all([admin?.close(), service.close(grace)])));
   const reload = async (next: Settings): Promise<void> => {
     checkAdminSettings({ listen: settings.admin.listen, token: next.admin.token });
     await service.reload(next);
   };
   try {
     // The admin port first, so that no request can reach it through the proxy before it is known.
-    const adminUrl = settings.admin.listen ? localUrl(await admin.listen(settings.admin.listen)) : undefined;
+    let adminUrl: string | undefined;
+    if (settings.admin.listen) {
+      admin = await adminServerFor(engine, service.processes);
+      adminUrl = localUrl(await admin.listen(settings.admin.listen));
+    }
     return { engine, url: localUrl(await service.listen()), adminUrl, reload, close };
   } catch (error) {
     await close(0);
     throw error;
   }
+}
+
+/** `run` has none, and does not load it. */
+async function adminServerFor(engine: Engine, processes: Processes): Promise<AdminServer> {
+  const { AdminServer } = await import('../admin/server.js');
+  const { Operations } = await import('../admin/operations.js');
+  return new AdminServer(engine, new Operations(engine, processes));
 }

@@ -1,64 +1,76 @@
 import { mkdirSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
-import { dirname, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { cachedDataVersionTag } from 'node:v8';
 import { Script } from 'node:vm';
 import { crc32 } from 'node:zlib';
 
 const DIST = join(__dirname, '..');
 const BUNDLE = join(DIST, 'bundle.js');
-/** A process has started by then, and tuning.ts has yet to change V8's flags. In milliseconds. */
-const SAVE_AFTER = 900;
+/** This many starts add what they compiled, because each may use other code. */
+const SAVES = 3;
+/** After the code come the number of saves and a checksum. */
+const TRAILER = 5;
 
 /** What bundle.mjs lists. */
 type Entry = 'cli/start.js' | 'server/workers/worker.js';
-type Bundle = (require: NodeJS.Require, directory: string) => Record<Entry, () => void>;
+type Bundle = (require: NodeJS.Require, directory: string) => unknown;
 
 /**
- * Starts a program from the bundle, with the code that V8 compiled at an earlier start of the same `command`.
+ * Starts a program from the bundle, with the code that V8 compiled at earlier starts of the same `command`.
  * That code lies beside the bundle: whoever can change it could change the program too.
  */
 export function launch(entry: Entry, command: string): void {
   const load = createRequire(BUNDLE);
   // `tsc` alone leaves the bundle behind.
   if (changedAt(BUNDLE) <= changedAt(join(DIST, '.tsbuildinfo'))) return void load(join(DIST, entry));
-  const source = readFileSync(BUNDLE);
   const tag = cachedDataVersionTag();
-  const path = join(DIST, 'code-cache', `${command}-${process.arch}-${tag}`);
-  // V8 checks neither that the code is whole nor that it is of this source.
-  const sumOf = (code: Buffer): number => crc32(code, crc32(source));
-  const cachedData = readCode(path, sumOf);
-  const script = new Script(source.toString('latin1'), { filename: BUNDLE, cachedData });
-  if (!cachedData || script.cachedDataRejected) {
-    whenStarted(() => tag === cachedDataVersionTag() && writeCode(path, script, sumOf));
-  }
-  (script.runInThisContext() as Bundle)(load, DIST)[entry]();
+  const saves: (() => void)[] = [];
+  whenStarted(() => saves.length > 0 && tag === cachedDataVersionTag() && saves.forEach((save) => save()));
+
+  const run = (filename: string): unknown => {
+    const path = join(DIST, 'code-cache', `${command}-${basename(filename, '.js')}-${process.arch}-${tag}`);
+    const source = readFileSync(filename);
+    // V8 checks neither that the code is whole nor that it is of this source.
+    const sumOf = (code: Buffer): number => crc32(code, crc32(source));
+    const saved = readCode(path, sumOf);
+    const script = new Script(source.toString('latin1'), { filename, cachedData: saved?.code });
+    const count = saved && !script.cachedDataRejected ? saved.count : 0;
+    if (count < SAVES) saves.push(() => writeCode(path, script, count + 1, sumOf));
+    return (script.runInThisContext() as Bundle)(requireIn, DIST);
+  };
+  const packages: Record<string, unknown> = {};
+  const requireIn = Object.assign(
+    (id: string): unknown => (id.startsWith('./packages/') ? (packages[id] ??= run(join(DIST, id))) : load(id)),
+    load,
+  );
+  (run(BUNDLE) as Record<Entry, () => void>)[entry]();
 }
 
 function changedAt(path: string): number {
   return statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? -1;
 }
 
+/** At the exit, or at the last moment before tuning.ts changes V8's flags. */
 function whenStarted(action: () => void): void {
   const atExit = (code: number): void => (code === 0 ? action() : undefined);
-  process.once('exit', atExit);
-  setTimeout(() => {
+  process.once('exit', atExit).once('ngcache:tuning', () => {
     process.off('exit', atExit);
     action();
-  }, SAVE_AFTER).unref();
+  });
 }
 
-function readCode(path: string, sumOf: (code: Buffer) => number): Buffer | undefined {
+function readCode(path: string, sumOf: (code: Buffer) => number): { code: Buffer; count: number } | undefined {
   try {
     const file = readFileSync(path);
-    const code = file.subarray(0, -4);
-    return file.readUInt32BE(code.length) === sumOf(code) ? code : undefined;
+    const code = file.subarray(0, -TRAILER);
+    return file.readUInt32BE(code.length + 1) === sumOf(code) ? { code, count: file[code.length]! } : undefined;
   } catch {
     return undefined;
   }
 }
 
-function writeCode(path: string, script: Script, sumOf: (code: Buffer) => number): void {
+function writeCode(path: string, script: Script, count: number, sumOf: (code: Buffer) => number): void {
   const draft = `${path}.${process.pid}`;
   try {
     mkdirSync(dirname(path), { recursive: true, mode: 0o755 });
@@ -69,9 +81,9 @@ function writeCode(path: string, script: Script, sumOf: (code: Buffer) => number
   }
   try {
     const code = script.createCachedData();
-    const sum = Buffer.alloc(4);
-    sum.writeUInt32BE(sumOf(code));
-    writeFileSync(draft, Buffer.concat([code, sum]));
+    const trailer = Buffer.alloc(TRAILER, count);
+    trailer.writeUInt32BE(sumOf(code), 1);
+    writeFileSync(draft, Buffer.concat([code, trailer]));
     renameSync(draft, path);
   } catch {
     rmSync(draft, { force: true });

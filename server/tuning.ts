@@ -9,14 +9,16 @@ const LARGEST_REUSED = 31 * 1024 * 1024;
 export const UNTUNED_ENVIRONMENT: NodeJS.ProcessEnv = { ...process.env };
 
 /** Settings for a process that is ngcache's own. A program that embeds it keeps its own. */
-export function tuneRuntime(): void {
+export function tuneRuntime(started: Promise<unknown> = Promise.resolve()): void {
   // Files and name lookups share this pool, and with the default of four, slow lookups would stall the store.
   process.env.UV_THREADPOOL_SIZE ??= '8';
   // Once a flag has changed, V8 takes no cached code, ours or Node's. So they wait until the program has started.
-  setTimeout(tuneCollector, 1000).unref();
+  void started.then(() => setTimeout(tuneCollector, 1000).unref());
 }
 
 function tuneCollector(): void {
+  // launch.ts saves the compiled code.
+  (process as NodeJS.EventEmitter).emit('ngcache:tuning');
   // After a run of misses V8 concludes that request objects live long, and puts those of every hit in the old heap.
   setFlagsFromString('--no-allocation-site-pretenuring');
   setHeapGrowth();

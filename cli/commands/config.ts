@@ -1,6 +1,6 @@
 import { access } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { checkAdminSettings } from '../../admin/server';
+import { checkAdminSettings } from '../../admin/settings';
 import { isSecret } from '../../policy/sharing/credentials';
 import { redactUrl } from '../../policy/sharing/redaction';
 import { hostAndPort } from '../../http/target';

@@ -2,11 +2,9 @@ import { rm } from 'node:fs/promises';
 import { constants } from 'node:os';
 import { type ConfigSources, loadSettings } from '../../config/sources';
 import { codeOf } from '../../http/problem';
-import { startInstance } from '../../server/instance';
-import { createLogger } from '../../server/logger';
 import { UNTUNED_ENVIRONMENT } from '../../server/tuning';
 import { warn } from '../output';
-import { type Ending, PASSED_ON, runToEnd } from '../run/command';
+import { type Ending, PASSED_ON, runToEnd, watchGroup } from '../run/command';
 import { commandFor, makeDirectory } from '../run/environment';
 import type { LockFlags } from '../run/lock-file';
 import { planFor } from '../run/plan';
@@ -16,12 +14,24 @@ import { awaitUploads, bucketTotals } from '../run/uploads';
 import { User } from '../run/user';
 
 /** `ngcache run`: a private proxy on the shared cache, for one command. */
-export async function run(sources: ConfigSources, command: string, args: string[], flags: LockFlags): Promise<void> {
+export async function run(
+  sources: ConfigSources,
+  command: string,
+  args: string[],
+  flags: LockFlags,
+  onStart: () => void,
+): Promise<void> {
   const hasLock = flags.lock !== undefined || flags.frozen;
   const lock = hasLock ? await (await import('../run/lock-file.js')).LockFile.open(flags) : undefined;
   const settings = privateSettings(await loadSettings(sources));
   const user = new User(UNTUNED_ENVIRONMENT, [command, ...args]);
-  const { setups, inherited, advice } = await planFor(user, settings);
+  // Other programs start first: they run while the proxy's code loads, and a small process forks faster.
+  const group = watchGroup();
+  const [{ setups, inherited, advice }, { startInstance }, { createLogger }] = await Promise.all([
+    planFor(user, settings),
+    import('../../server/instance.js'),
+    import('../../server/logger.js'),
+  ]);
   const log = await createLogger(settings.log.level, 'stderr');
   const instance = await startInstance(settings, { log, inherited, role: 'run' });
   const { engine, url } = instance;
@@ -34,7 +44,8 @@ export async function run(sources: ConfigSources, command: string, args: string[
     directory = await makeDirectory();
     const roots = [(await engine.config.interception.authority()).certificate, ...engine.config.route.roots];
     const { program, environment } = commandFor(user, [...setups, ...(lock?.setups ?? [])], { url, roots, directory });
-    ending = await runToEnd(program, args, environment);
+    onStart();
+    ending = await runToEnd(program, args, environment, group);
     await lock?.finish(ending === 0);
   } finally {
     await awaitUploads(engine.bucket, ending, instance.close(0));

@@ -12,10 +12,18 @@ export const PASSED_ON: readonly NodeJS.Signals[] = IS_WINDOWS
   ? ['SIGINT', 'SIGTERM']
   : ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGQUIT', 'SIGUSR1', 'SIGUSR2'];
 
+/** A terminal signals the whole process group, and so does many a CI runner. A Windows console does the like. */
+export function watchGroup(): GroupProbe | undefined {
+  return IS_WINDOWS ? undefined : new GroupProbe(PASSED_ON);
+}
+
 /** Runs the command on this process's terminal. Each signal reaches it once. */
-export async function runToEnd(command: string, args: string[], env: NodeJS.ProcessEnv): Promise<Ending> {
-  // A terminal signals the whole process group, and so does many a CI runner. A Windows console does the like.
-  const group = IS_WINDOWS ? undefined : new GroupProbe(PASSED_ON);
+export async function runToEnd(
+  command: string,
+  args: string[],
+  env: NodeJS.ProcessEnv,
+  group: GroupProbe | undefined,
+): Promise<Ending> {
   const passOn = async (signal: NodeJS.Signals): Promise<void> => {
     const hasArrived = group ? (await group.wasSent(signal)) && isInOurGroup(child) : signal === 'SIGINT';
     if (!hasArrived) child.kill(signal);

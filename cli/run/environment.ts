@@ -3,13 +3,13 @@ import { mkdirSync, writeFileSync, chmodSync } from 'node:fs';
 import { mkdtemp } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { delimiter, dirname, join, resolve } from 'node:path';
-import { certificatesIn, systemRoots } from '../../proxy/upstream/dialer/roots';
+import { certificatesIn } from '../../proxy/upstream/dialer/roots';
 import { type Environment, type PrivateProxy, type Setup, shellWord } from './tool';
 import { isProgram, type User } from './user';
 
 /** All that the command would have trusted without ngcache. The proxy now does so in its place. */
-export async function rootsOf(setups: readonly Setup[]): Promise<string[]> {
-  const system = new Set(await systemRoots({}));
+export function rootsOf(ofSystem: readonly string[], setups: readonly Setup[]): string[] {
+  const system = new Set(ofSystem);
   const own = new Set([...new Set(setups.flatMap(({ roots = [] }) => roots))].flatMap(certificatesIn));
   // One damaged certificate would make most tools refuse the whole bundle.
   return [...system, ...[...own].filter((pem) => !system.has(pem) && isCertificate(pem))];
@@ -32,7 +32,7 @@ export function commandFor(
   let program = user.command[0]!;
   const write: PrivateProxy['write'] = (name, content, mode = 0o600) => {
     const path = join(directory, name);
-    mkdirSync(dirname(path), { recursive: true });
+    if (dirname(path) !== directory) mkdirSync(dirname(path), { recursive: true });
     writeFileSync(path, content, { mode });
     chmodSync(path, mode);
     return path;

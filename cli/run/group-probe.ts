@@ -22,6 +22,9 @@ export class GroupProbe {
     const loop = 'while trapped=; read -r line && echo || [ "$trapped" ]; do :; done';
     this.shell = spawn('/bin/sh', ['-c', [...traps, loop].join('\n')], { env: {}, stdio: ['pipe', 'pipe', 'ignore'] });
     const { stdin, stdout } = this.shell;
+    // It ends with this process, and must not keep that alive.
+    this.shell.unref();
+    (stdout as Socket | null)?.unref();
     let rest = '';
     stdin?.on('error', () => {});
     stdout?.on('data', (bytes: Buffer) => {
@@ -51,8 +54,6 @@ export class GroupProbe {
 
   close(): void {
     this.shell.kill('SIGKILL');
-    this.shell.unref();
-    (this.shell.stdout as Socket | null)?.unref();
   }
 
   private ask(): void {

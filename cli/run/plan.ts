@@ -1,5 +1,6 @@
 import { ConfigError } from '../../config/validate';
 import type { Settings } from '../../config/schema';
+import { systemRoots } from '../../proxy/upstream/dialer/roots';
 import type { Inherited } from '../../proxy/upstream/dialer/route';
 import { rootsOf } from './environment';
 import { canBeParent, noProxyOf, parentsOf } from './parents';
@@ -21,8 +22,10 @@ export async function planFor(user: User, { upstream, cache }: Settings): Promis
   const own = TOOLS.filter(({ commands }) => commands.test(user.program));
   const setups: Setup[] = [];
   const advice: string[] = [];
-  for (const tool of new Set([...own, common, ...TOOLS])) {
-    const setup = tool.inspect(user);
+  const tools = [...new Set([...own, common, ...TOOLS])];
+  const [system, ...found] = await Promise.all([systemRoots({}), ...tools.map(async (tool) => tool.inspect(user))]);
+  for (const [index, tool] of tools.entries()) {
+    const setup = found[index]!;
     if (setup.advice) advice.push(setup.advice);
     const unusable = needsParent ? setup.proxies?.find((proxy) => !canBeParent(proxy.url)) : undefined;
     if (!unusable) {
@@ -36,5 +39,5 @@ export async function planFor(user: User, { upstream, cache }: Settings): Promis
     setups.push({ roots: setup.roots, connect: (proxy) => setup.connect?.({ ...proxy, url: unusable.url }) });
   }
   const parents = needsParent ? parentsOf(setups.flatMap(({ proxies = [] }) => proxies)) : [];
-  return { setups, advice, inherited: { roots: await rootsOf(setups), parents, noProxy: noProxyOf(user) } };
+  return { setups, advice, inherited: { roots: rootsOf(system, setups), parents, noProxy: noProxyOf(user) } };
 }

@@ -51,7 +51,7 @@ export interface Tool {
   /** Variables that turn off its check for a newer version of itself, which would come and go in a lock file. */
   readonly withoutUpdateCheck?: Environment;
   /** Reads what the user had set. This runs before every command, so it must be quick. */
-  inspect(user: User): Setup;
+  inspect(user: User): Setup | Promise<Setup>;
 }
 
 /** One entry for each value that is set. */

@@ -11,6 +11,9 @@ export class User {
   /** The command without its directory and extension. */
   readonly program: string;
   private readonly texts = new Map<string, string>();
+  private readonly programs = new Map<string, string | undefined>();
+  /** By name in lower case. */
+  private readonly values = new Map<string, string[]>();
 
   constructor(
     readonly environment: NodeJS.ProcessEnv,
@@ -21,14 +24,13 @@ export class User {
     this.home = environment.HOME || homeDirectory();
     this.configHome = environment.XDG_CONFIG_HOME || join(this.home, '.config');
     this.program = basename(command[0] ?? '').replace(/\.(?:exe|cmd|bat)$/i, '');
+    for (const [name, value] of Object.entries(environment))
+      if (value) this.values.set(name.toLowerCase(), [...this.variables(name), value]);
   }
 
   /** The values of these variables, in either case. */
   variables(...names: string[]): string[] {
-    const set = Object.keys(this.environment).filter((name) => this.environment[name]);
-    return names.flatMap((wanted) =>
-      set.filter((name) => name.toLowerCase() === wanted.toLowerCase()).map((name) => this.environment[name]!),
-    );
+    return names.flatMap((name) => this.values.get(name.toLowerCase()) ?? []);
   }
 
   path(path: string, base: string = this.directory): string {
@@ -78,10 +80,13 @@ export class User {
   which(name: string): string | undefined {
     const file = this.platform === 'win32' ? `${name}.exe` : name;
     const [path = ''] = this.variables('PATH');
-    return path
-      .split(delimiter)
-      .map((directory) => resolve(this.directory, directory, file))
-      .find(isProgram);
+    const find = (): string | undefined =>
+      path
+        .split(delimiter)
+        .map((directory) => resolve(this.directory, directory, file))
+        .find(isProgram);
+    if (!this.programs.has(name)) this.programs.set(name, find());
+    return this.programs.get(name);
   }
 }
 

@@ -9,11 +9,11 @@ import {
   isRefusal,
   LFS_JSON,
   type LfsObject,
-  PLAIN_URL,
   refusedIn,
   withDownloads,
 } from './batch';
 import type { Objects } from './objects';
+import { PLAIN_URL } from './plain-url';
 import { type Grant, TOKEN_FIELD, type Tokens } from './tokens';
 
 /** How long a grant holds where the server does not say, in milliseconds. */

@@ -1,47 +1,33 @@
-import * as z from 'zod';
-import { FIELD_NAME, FIELD_VALUE } from '../../http/fields';
+import type * as z from 'zod';
+import type * as Shapes from './shapes';
 
 // The messages of Git LFS's batch API, as far as downloads by the `basic` transfer go.
 
 export const LFS_JSON = 'application/vnd.git-lfs+json';
-/** One that can be sent as it is spelled. Escaping it could break its signature. */
-export const PLAIN_URL = /^https?:\/\/[\x21-\x7e]+$/;
 
-export const objectShape = z.object({ oid: z.string().regex(/^[0-9a-f]{64}$/), size: z.int().nonnegative() });
-export const headerShape = z.record(z.string().regex(FIELD_NAME), z.string().regex(FIELD_VALUE));
+export type LfsObject = z.infer<typeof Shapes.objectShape>;
+export type Action = z.infer<typeof Shapes.actionShape>;
+export type BatchAnswer = z.infer<typeof Shapes.answerShape>;
 
-const actionShape = z.looseObject({
-  href: z.string(),
-  header: headerShape.nullish(),
-  expires_in: z.number().nullish(),
-  expires_at: z.string().nullish(),
-});
-const grantShape = objectShape.extend({ error: z.null().optional(), actions: z.object({ download: actionShape }) });
-const refusalShape = z.object({ oid: z.string(), error: z.object({ code: z.number() }) });
-const requestShape = z.object({
-  operation: z.literal('download'),
-  hash_algo: z.literal('sha256').nullish(),
-  objects: z.array(objectShape),
-});
-const answerShape = z.looseObject({ transfer: z.enum(['basic', '']).nullish(), objects: z.array(z.looseObject({})) });
-
-export type LfsObject = z.infer<typeof objectShape>;
-export type Action = z.infer<typeof actionShape>;
-export type BatchAnswer = z.infer<typeof answerShape>;
+/** Loaded at first use, because zod would slow the start of every proxy. */
+export function shapes(): typeof Shapes {
+  // eslint-disable-next-line @typescript-eslint/no-require-imports
+  return require('./shapes') as typeof Shapes;
+}
 
 /** The objects that a batch request wants to download. Undefined for any other request. */
 export function wantedIn(body: Buffer): LfsObject[] | undefined {
-  return parseJson(requestShape, body)?.objects;
+  return parseJson(shapes().requestShape, body)?.objects;
 }
 
 export function answerIn(body: Buffer): BatchAnswer | undefined {
-  return parseJson(answerShape, body);
+  return parseJson(shapes().answerShape, body);
 }
 
 /** The objects that an answer refuses. */
 export function refusedIn({ objects }: BatchAnswer): string[] {
   return objects
-    .flatMap((object) => refusalShape.safeParse(object).data ?? [])
+    .flatMap((object) => shapes().refusalShape.safeParse(object).data ?? [])
     .flatMap(({ oid, error }) => (isRefusal(error.code) ? [oid] : []));
 }
 
@@ -53,7 +39,7 @@ export function isRefusal(status: number): boolean {
 /** The answer with each download action replaced. All else in it stays. */
 export function withDownloads(answer: BatchAnswer, replace: (object: LfsObject, action: Action) => Action): object {
   const objects = answer.objects.map((object) => {
-    const { data: grant } = grantShape.safeParse(object);
+    const { data: grant } = shapes().grantShape.safeParse(object);
     if (!grant) return object;
     const download = replace({ oid: grant.oid, size: grant.size }, grant.actions.download);
     return { ...object, actions: { ...(object.actions as object), download } };

@@ -1,26 +1,17 @@
 import { createHmac, randomBytes, randomUUID, timingSafeEqual } from 'node:crypto';
 import { link, readFile, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import * as z from 'zod';
+import type * as z from 'zod';
 import type { Client } from '../../cache/contract';
-import { headerShape, objectShape, parseJson, PLAIN_URL } from './batch';
+import { parseJson, shapes } from './batch';
+import type { tokenShape } from './shapes';
 
 /** No script in a web page can set a field that begins with `Sec-`, and views hide one that ends in `Token`. */
 export const TOKEN_FIELD = 'Sec-Ngcache-Token';
 const KEY_LENGTH = 32;
 
-const grantShape = objectShape.extend({
-  /** The fingerprint of the batch request's credentials. */
-  credentials: z.string().optional(),
-  /** The server's own download action. An answer that was made offline has none. */
-  action: z.object({ href: z.string().regex(PLAIN_URL), header: headerShape }).optional(),
-  /** Whether the action hands the client's own login back to it. */
-  repeatsLogin: z.boolean().optional(),
-  expires: z.number(),
-});
-
 /** What a batch answer said of one object. The client carries it to the download, so any worker can serve that. */
-export type Grant = z.infer<typeof grantShape>;
+export type Grant = z.infer<typeof tokenShape>;
 
 /** Signs grants, each for one URL and one client. Processes that share a cache directory share the key. */
 export class Tokens {
@@ -56,7 +47,7 @@ export class Tokens {
 
 /** What a token claims, genuine or not. */
 export function grantIn(token: string): Grant | undefined {
-  return parseJson(grantShape, Buffer.from(token.split('.', 1)[0]!, 'base64url'));
+  return parseJson(shapes().tokenShape, Buffer.from(token.split('.', 1)[0]!, 'base64url'));
 }
 
 /** Resolves to what the file holds: of processes that try at once, one wins. */

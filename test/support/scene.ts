@@ -2,7 +2,7 @@ import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { pino } from 'pino';
 import { startInstance } from '../../server/instance';
-import { validateSettings } from '../../config/validate';
+import { validateSettings } from '../../config/settings';
 import { afterTest, temporaryDirectory } from './cleanup';
 import { adminOf, clientOf, rawConnection } from './client';
 import { startOrigin } from './origin';

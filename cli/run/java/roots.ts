@@ -17,8 +17,8 @@ export function ownRoots(user: User, properties: Properties): string[] {
   const { [TRUST_STORE]: path, [`${TRUST_STORE}Password`]: password } = properties;
   const store = user.bytes(path);
   const roots = rootsInStore(store);
-  const home = javaHome(user);
-  if (roots.length > 0 || store.length === 0 || !password || !home) return roots;
+  const home = roots.length === 0 && store.length > 0 && password && javaHome(user);
+  if (!home) return roots;
   // It is encrypted, perhaps with a cipher that Node no longer has.
   const list = ['-list', '-rfc', '-keystore', user.path(path!), '-storepass:env', 'PASSWORD'];
   const env = { PASSWORD: password };
@@ -28,5 +28,5 @@ export function ownRoots(user: User, properties: Properties): string[] {
 function javaHome(user: User): string | undefined {
   if (user.environment.JAVA_HOME) return user.environment.JAVA_HOME;
   const java = user.which('java');
-  return java && dirname(dirname(realpathSync(java)));
+  return java && dirname(dirname(realpathSync.native(java)));
 }

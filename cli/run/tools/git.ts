@@ -1,18 +1,23 @@
-import { spawnSync } from 'node:child_process';
+import { spawn, type SpawnOptions } from 'node:child_process';
 import { canBeParent } from '../parents';
 import type { Environment, OwnProxy, Tool } from '../tool';
 import type { User } from '../user';
 
+/** In milliseconds. */
+const PATIENCE = 5000;
+
 /** git and Git LFS. A proxy in git's configuration outranks the common variables. */
 export const git: Tool = {
   commands: /^git(?:-lfs)?$/,
-  inspect(user) {
-    const settings = settingsOf(user);
+  async inspect(user) {
+    const settings = await settingsOf(user);
     const proxies = new Map(settings.filter(([key]) => key.endsWith('.proxy')));
     const paths = settings.filter(([key]) => !proxies.has(key)).map(([, path]) => path);
+    const hasRemotes = [...proxies.keys()].some((key) => key.startsWith('remote.'));
+    const remotes = new Map(hasRemotes ? await settingsOf(user, '^remote\\..*\\.url$') : []);
     return {
       roots: user.read([...user.variables('GIT_SSL_CAINFO', 'GIT_SSL_CAPATH'), ...paths]),
-      proxies: [...proxies].flatMap(([key, url]) => proxyOf(key, url, user)),
+      proxies: [...proxies].flatMap(([key, url]) => proxyOf(key, url, remotes)),
       connect({ url, bundle }) {
         const variables: Environment = { GIT_SSL_CAINFO: bundle };
         if (!canBeParent(url)) return variables;
@@ -30,26 +35,34 @@ export const git: Tool = {
 };
 
 /** Only git knows its system file and which includes apply, and it answers in a few milliseconds. */
-function settingsOf(
+async function settingsOf(
   user: User,
   keys = '^(http\\.(.*\\.)?(proxy|sslcainfo|sslcapath)|remote\\..*\\.proxy)$',
-): [string, string][] {
+): Promise<[string, string][]> {
   const program = user.which('git');
   if (!program) return [];
   const [, flag, directory] = user.program === 'git' ? user.command : [];
-  const { stdout } = spawnSync(program, ['config', '--null', '--get-regexp', keys], {
+  const stdout = await outputOf(program, ['config', '--null', '--get-regexp', keys], {
     cwd: flag === '-C' && directory ? user.path(directory) : user.directory,
     env: user.environment,
-    encoding: 'utf8',
-    timeout: 5000,
-  });
-  return [...(stdout ?? '').matchAll(/([^\n\0]+)\n([^\0]*)\0/g)].map(([, key, value]) => [key!, value!]);
+  }).catch(() => '');
+  return [...stdout.matchAll(/([^\n\0]+)\n([^\0]*)\0/g)].map(([, key, value]) => [key!, value!]);
 }
 
-function proxyOf(key: string, url: string, user: User): OwnProxy[] {
+function outputOf(program: string, args: string[], options: SpawnOptions): Promise<string> {
+  return new Promise((resolve, reject) => {
+    const chunks: Buffer[] = [];
+    const child = spawn(program, args, { ...options, stdio: ['ignore', 'pipe', 'ignore'] }).on('error', reject);
+    const timer = setTimeout(() => (child.kill(), child.stdout?.destroy()), PATIENCE).unref();
+    child.stdout?.on('data', (bytes: Buffer) => chunks.push(bytes));
+    child.on('close', () => (clearTimeout(timer), resolve(Buffer.concat(chunks).toString())));
+  });
+}
+
+function proxyOf(key: string, url: string, remotes: ReadonlyMap<string, string>): OwnProxy[] {
   if (key === 'http.proxy') return url ? [{ source: "git's http.proxy", url }] : [];
   const [, section, name] = /^(\w+)\.(.*)\.proxy$/s.exec(key)!;
-  const urls = section === 'remote' ? new Map(settingsOf(user, '^remote\\..*\\.url$')) : undefined;
+  const urls = section === 'remote' ? remotes : undefined;
   const [, scheme, host] = /^(https?):\/\/(?:[^/]*@)?([^/]+)/.exec(urls?.get(`remote.${name}.url`) ?? name!) ?? [];
   return host ? [{ source: `git's proxy for ${host}`, url, scheme: scheme as OwnProxy['scheme'], host }] : [];
 }

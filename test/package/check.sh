@@ -9,7 +9,7 @@ trap 'rm -rf "$work"' EXIT
 new_project() {
   mkdir "$work/$1" && cd "$work/$1"
   echo '{ "private": true, "allowScripts": { "better-sqlite3": true } }' >package.json
-  cp "$root"/test/package/use.mts .
+  cp "$root"/test/package/*.mts .
 }
 
 # Compiling SQLite again would take minutes and prove nothing new, so the checkout's binary stands in for a prebuilt one.
@@ -28,12 +28,14 @@ unwanted=$(tar tzf "$tarball" | grep -vE '^package/(dist/.*\.(js|d\.ts|json|md|h
 
 new_project from-tarball
 npm install --silent "$tarball" typescript@5 @types/node@20
-npx tsc --strict --module nodenext --target es2022 --types node use.mts
+npx tsc --strict --module nodenext --target es2022 --types node use.mts internals.mts
+cp "$root"/test/support/chain.ts chain.mjs
 node use.mjs
 # That binary is for this Node alone, so the others show that Node's own SQLite stands in.
 for major in 20 22 24; do
   npm install --silent --prefix "$work/node-$major" "node@$major"
   "$work/node-$major/node_modules/node/bin/node" use.mjs
+  "$work/node-$major/node_modules/node/bin/node" internals.mjs
 done
 
 wait $installing

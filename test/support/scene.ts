@@ -16,6 +16,8 @@ export function settingsFor(directory, config = {}) {
       cache: { dir: 'cache', ...config.cache },
       https: { caDir: 'ca', ...config.https },
       upstream: { retryDelay: '1ms', ...config.upstream },
+      // A busy machine must not pass for an outage. A test that freezes Redis sets its own.
+      timeouts: { redis: '10s', ...config.timeouts },
     },
     () => directory,
   );

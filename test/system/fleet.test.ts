@@ -27,7 +27,8 @@ describe('a Redis Cluster', () => storeContract(async () => pair((await startRed
 
 test('a crowd on three nodes costs one download, followed live, and outlives the node that began it', async () => {
   const [origin, redis] = [await startOrigin(), await startRedis()];
-  const nodes = await Promise.all([1, 2, 3].map(() => serve(origin, { cache: { redis: redis.url } })));
+  const config = { cache: { redis: redis.url }, timeouts: { redis: '10s' } };
+  const nodes = await Promise.all([1, 2, 3].map(() => serve(origin, config)));
   const body = content(8 * MiB);
   origin.serves(body, { pace: (sent, { headers }) => !headers.range && sent >= 4 * MiB && new Promise(() => {}) });
   await nodes[0].client.open('/');
@@ -54,7 +55,7 @@ test('nodes that miss at the same moment share one request, unless its answer is
 
 test('while an invalidation is on its way to Redis, other URLs still come from there, and its own does not', async () => {
   const redis = await startRedis();
-  const { writer, reader, origin } = await pair(redis.url, { timeouts: { redis: '20s' } });
+  const { writer, reader, origin } = await pair(redis.url);
   origin.replies(FRESH, 'old');
   for (const path of ['/other', '/posted']) await writer.client.get(path);
   await writer.admin.stats();
@@ -172,7 +173,7 @@ test.each([
   ],
 ])('with Redis %s, nodes keep serving, say so, and recover by themselves', async (state, harm, mend) => {
   const redis = await startRedis();
-  const { writer, reader, origin } = await pair(redis.url);
+  const { writer, reader, origin } = await pair(redis.url, state === 'frozen' ? { timeouts: { redis: '1s' } } : {});
   origin.replies(FRESH, 'one');
   await writer.client.get('/before');
   await harm(redis);

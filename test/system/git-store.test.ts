@@ -88,7 +88,7 @@ test('a run of commits keeps few copies of the repository, and outlives the loss
 test('other machines get the packs from Redis, and only the difference from the origin', async () => {
   const [{ origin, repository }, redis] = await Promise.all([published(), startRedis()]);
   const cloneOnNewMachine = async (user) => {
-    const { proxy } = await scene({ ...PRESET, cache: { redis: redis.url }, timeouts: { redis: '10s' } }, { origin });
+    const { proxy } = await scene({ ...PRESET, cache: { redis: redis.url } }, { origin });
     await gitClient(() => proxy.url, { 'http.extraHeader': `Authorization: ${login(user)}` }).clone(repository.url);
     await proxy.instance.close(0);
     return origin.takePacks().map((size) => (size < KiB ? 'difference' : 'whole'));

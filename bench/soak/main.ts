@@ -32,7 +32,7 @@ interface Flags extends CommonFlags {
 }
 
 const command = benchmark('soak', 'soak', 'Mixed loads and faults against the real process, with every body checked.')
-  .option('--minutes <n>', 'how long', positive, 2)
+  .option('--minutes <n>', 'how long', positive, 5)
   .option('--clients <n>', 'at once', count, 24)
   .addOption(choiceOption('--loads <names>', Object.keys(LOADS)))
   .option('--seed <n>', 'of the random choices; timing still varies', count, 1)

@@ -12,7 +12,8 @@ import type { Project } from './host';
 const ENVIRONMENT = { ...GIT_ENVIRONMENT, GIT_TERMINAL_PROMPT: '0', GIT_TRACE_CURL: '1', GIT_TRACE_CURL_NO_DATA: '1' };
 const TRACE_LINE = /^\d\d:\d\d:\d\d\.\d+ .*\n/gm;
 const REFUSED = /returned error: 40[13]|HTTP 40[13]|Authentication failed|could not read Username/;
-const DAMAGED = /inflate|corrupt|bad object|necessary objects|unresolved delta|bad line length|bad pack|bad band/;
+/** Not "bad pack header": git also says that of a transfer that broke before the header. */
+const DAMAGED = /inflate|corrupt|bad object|necessary objects|unresolved delta|bad line length|bad band/;
 /** What git says when a transfer breaks, or a force-push takes the commit that it was about to ask for. */
 const BROKEN =
   /(?:error:|HTTP) 5\d\d|transfer closed|Recv failure|Send failure|Empty reply|Failed to connect|not our ref/;

@@ -50,8 +50,8 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
   readonly fetches = new Set<RangeFetch>();
   /** Its fetches finish even without a reader. */
   isUnattended = false;
-  /** It is filled from the tier that the fleet shares, so its readers cost the origin nothing. */
-  isFromFleet = false;
+  /** It is filled from Redis or the bucket, so its readers cost the origin nothing. */
+  isFromSharedTier = false;
   /** Set while a shared tier can supply any range, in place of the origin. */
   fillGap: ((gap: ByteRange, request: CacheRequest) => RangeFetch) | undefined;
   /** By an operator. */

@@ -103,7 +103,7 @@ async function sendFromDisk(
     if (download.firstGap(ranges)) {
       const refusal = refusalToForward(request, isOffline, 'is stored only in part');
       // What is on its way from a shared tier is cached.
-      if (refusal && (isOffline || !download.isFromFleet)) return refusal;
+      if (refusal && (isOffline || !download.isFromSharedTier)) return refusal;
       const obstacle = await beginGap(download, request, reply, at, presentation);
       if (obstacle) return obstacle === 'changed' ? lookAgain('partial') : fetchWhole('partial');
     }
@@ -126,7 +126,7 @@ async function beginGap(
   if (!ranges.every((range) => download.canSupply(range, request))) return 'unobtainable';
   const gap = download.firstGap(ranges)!;
   const running = download.fetchFor(gap.start);
-  if (decision.result !== 'miss' && !(running ? download.isFromFleet : download.fillGap)) {
+  if (decision.result !== 'miss' && !(running ? download.isFromSharedTier : download.fillGap)) {
     const isJoining = running !== undefined && running.range.end >= ranges.at(-1)!.end;
     reply.decide({ result: 'miss', reason: 'partial', collapsed: isJoining, ttl: decision.ttl });
   }

@@ -7,7 +7,7 @@ import { askForRefs } from './dumb-refs';
 import { OfflineMiss } from './offline';
 import { afterPost, isRefusal, ofFormat, type RefRecords, withListing } from './ref-records';
 import { ADVERTISEMENT, type Remote, RESULT_TYPE } from './remote';
-import { type Answer, type Incoming, ownHead, readUpTo, rejoined } from './streams';
+import { type Answer, type Incoming, okHead, readUpTo, rejoined } from './streams';
 import type { ListRefs, Version } from './wire/commands';
 import { NotUnderstood } from './wire/packets';
 import {
@@ -85,7 +85,7 @@ export class Listings {
 
   private own(type: string, body: Buffer): Answer {
     const fields = { 'Content-Type': type, 'Cache-Control': 'no-cache', 'Content-Length': String(body.length) };
-    return { head: ownHead(fields, this.cache.clock()), body: [body], decision: { result: 'hit', reason: 'offline' } };
+    return { head: okHead(fields, this.cache.clock()), body: [body], decision: { result: 'hit', reason: 'offline' } };
   }
 
   private async recordAsItIs(request: CacheRequest, head: ResponseHead, body: Buffer): Promise<boolean> {

@@ -1,7 +1,7 @@
 import type { Readable } from 'node:stream';
 import type { Provenance, ResponseHead } from '../../policy/caching/response';
 import { RESULT_TYPE } from './remote';
-import { type Beginning, type Incoming, type Outgoing, ownHead, readUntil, rejoined } from './streams';
+import { type Beginning, type Incoming, type Outgoing, okHead, readUntil, rejoined } from './streams';
 import type { Fetch } from './wire/commands';
 import { withoutMessages } from './wire/messages';
 import { PackReader } from './wire/pack-reader';
@@ -46,7 +46,7 @@ export async function fromScratch(
   if (reader.packSize > 0)
     return checked(packHead(`git pack, assembled with ${fetched} new bytes`, now), beginning, reader);
   return {
-    head: ownHead({ 'Content-Type': RESULT_TYPE, 'Cache-Control': 'no-store' }, now),
+    head: okHead({ 'Content-Type': RESULT_TYPE, 'Cache-Control': 'no-store' }, now),
     body: rejoined(beginning),
   };
 }
@@ -62,7 +62,7 @@ function readPreface(body: Readable, reader: PackReader, isOver: () => boolean):
 /** It has no Content-Length, with which the cache would take it for complete before it has been checked. */
 function packHead(description: string, now: number, provenance?: Provenance): ResponseHead {
   const fields = { 'Content-Type': RESULT_TYPE, 'Content-Description': description };
-  return ownHead({ ...fields, 'Cache-Control': 'public, max-age=31536000' }, now, provenance);
+  return okHead({ ...fields, 'Cache-Control': 'public, max-age=31536000' }, now, provenance);
 }
 
 function checked(head: ResponseHead, { chunks, rest }: Beginning, reader: PackReader): Outgoing {

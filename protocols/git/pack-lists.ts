@@ -3,7 +3,7 @@ import type { Cache } from '../../cache/cache';
 import type { CacheRequest } from '../../cache/contract';
 import { Fields } from '../../http/fields';
 import type { Remote } from './remote';
-import { ownHead, receive, respond } from './streams';
+import { okHead, receive, respond } from './streams';
 import { Turns } from '../../collections/turns';
 import type { ObjectFormat } from './wire/commands';
 
@@ -47,7 +47,7 @@ export class PackLists {
         respond(sink, async () => {
           const body = Buffer.from(fetcher!.data as string);
           const fields = { 'Content-Type': 'application/json', 'Content-Length': String(body.length) };
-          return { head: ownHead({ ...fields, 'Cache-Control': 'public, max-age=1' }, cache.clock()), body: [body] };
+          return { head: okHead({ ...fields, 'Cache-Control': 'public, max-age=1' }, cache.clock()), body: [body] };
         }),
     });
   }

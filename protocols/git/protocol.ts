@@ -16,7 +16,7 @@ import { OfflineMiss } from './offline';
 import { RefRecords } from './ref-records';
 import { ADVERTISEMENT, Remote, RESULT_TYPE, UPLOAD_PACK } from './remote';
 import { isGitInstalled } from './scratch/git-command';
-import { type Answer, type Beginning, ownHead, readUpTo, rejoined, respond } from './streams';
+import { type Answer, type Beginning, okHead, readUpTo, rejoined, respond } from './streams';
 import { parseCommand, type Version } from './wire/commands';
 import { NotUnderstood } from './wire/packets';
 
@@ -121,7 +121,7 @@ export class GitProtocol implements Protocol {
             decision: { result: 'pass', reason: 'no-pack', replays: true },
           }),
           async () => {
-            const head = ownHead({ 'Content-Type': RESULT_TYPE, 'Content-Length': '0' }, this.host.cache.clock());
+            const head = okHead({ 'Content-Type': RESULT_TYPE, 'Content-Length': '0' }, this.host.cache.clock());
             return { head, body: [], decision: { result: 'local', reason: 'generated' } };
           },
         );

@@ -7,7 +7,7 @@ import type { Variant } from '../../cache/variant';
 import { messageOf } from '../../http/problem';
 import { isAnonymous, isOwner } from '../../policy/sharing/audience';
 import type { Remote } from './remote';
-import { ownHead } from './streams';
+import { okHead } from './streams';
 import { Turns } from '../../collections/turns';
 import type { ObjectFormat } from './wire/commands';
 import { hasPrefix, type Ref } from './wire/refs';
@@ -56,7 +56,7 @@ export class RefRecords {
       const after = change(before);
       const text = JSON.stringify(after);
       if (text === JSON.stringify(before)) return;
-      const head = ownHead({ 'Content-Type': 'application/json' }, clock(), remote.provenance);
+      const head = okHead({ 'Content-Type': 'application/json' }, clock(), remote.provenance);
       const isKept = after && store.accepts && !(await storeBody(downloads, request, head, [Buffer.from(text)], true));
       // An outdated record would go on allowing what the origin no longer does. Equal records can share a body.
       if (!isKept)

@@ -22,7 +22,7 @@ export interface Outgoing {
   doubt?(): string | undefined;
 }
 
-export function ownHead(fields: Record<string, string>, now: number, provenance?: Provenance): ResponseHead {
+export function okHead(fields: Record<string, string>, now: number, provenance?: Provenance): ResponseHead {
   return new ResponseHead(200, 'OK', Fields.of({ Date: formatHttpDate(now), ...fields }), now, provenance);
 }
 

@@ -61,7 +61,7 @@ export class Imports {
     // It has no reader while the origin is asked about it.
     const isAwaited = request.head.isPlain && reuse(request, variant, clock()).reason === 'fresh';
     download.isUnattended = isIrreplaceable || (!isAwaited && (isWhole || range.end - range.start <= 4 * CHUNK));
-    download.isFromFleet = true;
+    download.isFromSharedTier = true;
     if (!isWhole) this.supplyGaps(download, body);
     const release = download.hold();
     const { fetch, filled } = this.fill(download, request, body, range, blocks);
@@ -93,7 +93,7 @@ export class Imports {
   }
 
   private supplyGaps(download: Download, body: BucketBody): void {
-    download.isFromFleet = true;
+    download.isFromSharedTier = true;
     download.fillGap = (gap, request) =>
       this.fill(download, request, body, gap, this.bodies.read(body, inBlocks(body, gap))).fetch;
   }

@@ -250,7 +250,7 @@ export class Fleet implements SharedTier {
       variant.withBody({ id: body.id, place: 'file', size: 0, complete: false }, length),
       body,
     );
-    download.isFromFleet = true;
+    download.isFromSharedTier = true;
     // It has no reader while the origin is asked about it.
     download.isUnattended = reuse(request, variant, this.local.clock()).reason !== 'fresh';
     // Held until the requests that are waiting for this have looked again.

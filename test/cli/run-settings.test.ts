@@ -1,8 +1,10 @@
-import { chmodSync, chownSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { join, relative } from 'node:path';
+import { chmodSync, chownSync, mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { dirname, join, relative } from 'node:path';
 import { commandFor, makeDirectory } from '../../cli/run/environment';
 import { planFor } from '../../cli/run/plan';
 import { rootsInStore, trustStoreOf } from '../../cli/run/java/trust-store';
+import { node as nodeTool } from '../../cli/run/tools/node';
+import { npm as npmTool } from '../../cli/run/tools/npm';
 import { User } from '../../cli/run/user';
 import { parseOrigin } from '../../http/target';
 import { certificatesIn } from '../../proxy/upstream/dialer/roots';
@@ -49,20 +51,52 @@ test("the parent is the proxy of the command's tool, else of the environment, el
   expect((await planned(tools)).parent).toBe('http://npm.test:1');
 });
 
-test("an install by npm is left to Node's roots, unless it may have others", async () => {
-  // The machine's own npmrc may name a cafile.
-  const variablesOf = async (command, own) =>
-    (await planned({ npm_config_globalconfig: '/dev/null', ...own }, { command })).variables;
-  const plain = await variablesOf(['npm', 'ci']);
-  expect(plain.npm_config_cafile).toBeUndefined();
-  expect(plain.NODE_EXTRA_CA_CERTS).toBe(plain.SSL_CERT_FILE);
-  for (const variables of [
-    await variablesOf(['npm', 'ci'], { npm_config_ca: 'ours' }),
-    await variablesOf(['npm', 'ci', '--prefix=web']),
-    await variablesOf(['npm', 'run', 'build']),
-  ]) {
-    expect(variables.npm_config_cafile).toBe(variables.SSL_CERT_FILE);
+describe('an install by npm', () => {
+  const CAFILE = 'cafile=ours.pem';
+  /** A machine with links to Node and npm in ~/bin. */
+  function variablesWith({ files = {}, args = ['ci'], env = () => ({}), npm = 'npm-cli.js' }) {
+    const home = temporaryDirectory();
+    const all = { 'node/bin/node': '', [`node/npm/bin/${npm}`]: '', ...files };
+    for (const [name, text] of Object.entries(all)) {
+      mkdirSync(dirname(join(home, name)), { recursive: true });
+      writeFileSync(join(home, name), text, { mode: 0o755 });
+    }
+    mkdirSync(join(home, 'bin'));
+    symlinkSync('../node/bin/node', join(home, 'bin/node'));
+    symlinkSync(`../node/npm/bin/${npm}`, join(home, 'bin/npm'));
+    const user = new User({ HOME: home, PATH: join(home, 'bin'), ...env(home) }, ['npm', ...args], home);
+    // The machine's own /etc/npmrc may name a cafile.
+    const text = user.text.bind(user);
+    user.text = (path) => (path?.startsWith('/etc/') ? '' : text(path));
+    const proxy = { url: PROXY, roots: [], directory: home };
+    return commandFor(user, [npmTool.inspect(user), nodeTool.inspect(user)], proxy).environment;
   }
+  const withScript = { 'package.json': '{ "scripts": { "postinstall": "cd web && npm ci" } }' };
+
+  test.each([{}, { files: { '.npmrc': 'prefix=~/g' } }, { files: withScript, args: ['ci', '--ignore-scripts'] }])(
+    "is left to Node's roots where it has no others: %j",
+    (machine) => {
+      const variables = variablesWith(machine);
+      expect(variables.npm_config_cafile).toBeUndefined();
+      expect(variables.NODE_EXTRA_CA_CERTS).toMatch(/roots\.pem$/);
+    },
+  );
+
+  test.each([
+    ['a variable', { env: () => ({ npm_config_ca: 'ours' }) }],
+    ['a flag', { args: ['ci', '--prefix=web'] }],
+    ['an abbreviated flag', { args: ['ci', '--userc=web'] }],
+    ['another command', { args: ['run', 'build'] }],
+    ['an install script', { files: withScript }],
+    ['a shim', { npm: 'shim' }],
+    ['the prefix in .npmrc', { files: { '.npmrc': 'prefix=~/g', 'g/etc/npmrc': CAFILE } }],
+    ['PREFIX', { env: (home) => ({ PREFIX: join(home, 'g') }), files: { 'g/etc/npmrc': CAFILE } }],
+    ['the prefix of a linked Node', { files: { 'node/etc/npmrc': CAFILE } }],
+    ['userconfig in .npmrc', { files: { '.npmrc': 'userconfig=${HOME}/own', own: CAFILE } }],
+    ["globalconfig in npm's own npmrc", { files: { 'node/npm/npmrc': 'globalconfig=~/own', own: CAFILE } }],
+  ])('gets a cafile where it may have roots from %s', (_, machine) => {
+    expect(variablesWith(machine).npm_config_cafile).toMatch(/roots\.pem$/);
+  });
 });
 
 test('a proxy on another machine is not the parent for localhost', async () => {

@@ -99,8 +99,9 @@ export class Entries {
   }
 
   route(url: string): Routing {
-    const routing = this.engine.config.rulebook.route('GET', mirroredAt(this.engine, url)?.target ?? typedTarget(url));
-    const key = isProtocolKey(url) ? url : lfsObjectAt(url)?.key;
+    const target = mirroredAt(this.engine, url)?.target ?? typedTarget(url);
+    const routing = this.engine.config.rulebook.route('GET', target);
+    const key = isProtocolKey(url) ? url : lfsObjectAt(target.url)?.key;
     return key ? { ...routing, ruling: Ruling.none, key } : routing;
   }
 

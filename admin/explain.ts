@@ -61,7 +61,7 @@ export function explain(facts: Facts): Explanation {
   const { decision, detail } = predict(facts, variant);
   return {
     url: redactUrl(request.target.url),
-    key: redactUrl(request.key),
+    key: redactUrl(entry?.key ?? request.key),
     stored: entry !== undefined && entry.variants.length > 0,
     rules: request.ruling.rules.map((rule) => rule.name + (needsResponse(rule) ? ' (if the response matches)' : '')),
     last: trace ? lastTime(trace, facts) : null,

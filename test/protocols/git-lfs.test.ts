@@ -51,6 +51,23 @@ test.each(WAYS)('by %s, members cost one download and others get nothing', async
   expect(received.filter(({ headers }) => headers[TOKEN.toLowerCase()])).toEqual([]);
 });
 
+test('explain, show and purge take the URL from which an object is served', async () => {
+  const { lfs, as, settle, admin } = await lfsScene();
+  await as().pull(A);
+  await settle();
+  const url = `${lfs.endpoint('app')}/objects/ngcache/${oidOf(A)}`;
+  const key = `${lfs.endpoint('app')}#ngcache/lfs/sha256:${oidOf(A)}`;
+  for (const typed of [url, url.replace('http:', 'HTTP:')]) {
+    expect(await admin.get('/api/explain', { url: typed })).toMatchObject({
+      key,
+      stored: true,
+      now: { result: 'hit' },
+    });
+    expect((await admin.get('/api/entry', { url: typed })).url).toBe(key);
+  }
+  expect(await admin.purge({ url })).toBe(1);
+});
+
 test('the batch alone authorises credentials that the storage has served, and it sees no login', async () => {
   const { lfs, as, settle } = await lfsScene({ ...MEMBERS, gzips: true });
   await as('ann').download(await as('ann').action(A), loginOf('ann'));

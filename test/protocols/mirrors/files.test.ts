@@ -109,6 +109,14 @@ test("explain, show and purge take a mirror's URL, or its path", async () => {
   expect(await admin.purge({ url: proxy.url + path })).toBe(1);
 });
 
+test("explain names the mirror that caches an origin's HTTPS URL", async () => {
+  const { admin } = await mirrorScene({ origin: 'https://files.test/base' });
+  const about = (path) => admin.get('/api/explain', { url: `https://files.test${path}` });
+  const [mirrored, other] = [await about('/base/a.zip'), await about('/basement/a.zip')];
+  expect(mirrored.now.steps.at(-1).text).toMatch(/through the mirror "m"/);
+  expect(other.now.steps.at(-1).text).toMatch(/"ngcache run" and the library do cache it/);
+});
+
 test('workers download a document once, and each client gets its own links', async () => {
   const { origin, m } = await mirrorScene({ kind: 'npm', login: { token: 'hunter2' } });
   const proxy = await serve(origin, { workers: 2, access: { ownNames: ['*.example'] }, mirrors: { m } });

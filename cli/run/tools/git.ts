@@ -53,7 +53,9 @@ function outputOf(program: string, args: string[], options: SpawnOptions): Promi
   return new Promise((resolve, reject) => {
     const chunks: Buffer[] = [];
     const child = spawn(program, args, { ...options, stdio: ['ignore', 'pipe', 'ignore'] }).on('error', reject);
-    const timer = setTimeout(() => (child.kill(), child.stdout?.destroy()), PATIENCE).unref();
+    const giveUp = (): unknown => (child.kill(), child.stdout?.destroy());
+    // If it was this process that stood still, the answer is waiting and gets its turn first.
+    const timer = setTimeout(() => setImmediate(giveUp), PATIENCE).unref();
     child.stdout?.on('data', (bytes: Buffer) => chunks.push(bytes));
     child.on('close', () => (clearTimeout(timer), resolve(Buffer.concat(chunks).toString())));
   });

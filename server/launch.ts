@@ -1,4 +1,4 @@
-import { mkdirSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readdirSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { basename, dirname, join } from 'node:path';
 import { cachedDataVersionTag } from 'node:v8';
@@ -7,6 +7,7 @@ import { crc32 } from 'node:zlib';
 
 const DIST = join(__dirname, '..');
 const BUNDLE = join(DIST, 'bundle.js');
+const PACKAGES = join(DIST, 'packages');
 /** This many starts add what they compiled, because each may use other code. */
 const SAVES = 3;
 /** After the code come the number of saves and a checksum. */
@@ -28,9 +29,8 @@ export function launch(entry: Entry, command: string): void {
   const saves: (() => void)[] = [];
   whenStarted(() => saves.length > 0 && tag === cachedDataVersionTag() && saves.forEach((save) => save()));
 
-  const run = (filename: string): unknown => {
+  const run = (filename: string, source: Buffer): unknown => {
     const path = join(DIST, 'code-cache', `${command}-${basename(filename, '.js')}-${process.arch}-${tag}`);
-    const source = readFileSync(filename);
     // V8 checks neither that the code is whole nor that it is of this source.
     const sumOf = (code: Buffer): number => crc32(code, crc32(source));
     const saved = readCode(path, sumOf);
@@ -39,22 +39,25 @@ export function launch(entry: Entry, command: string): void {
     if (count < SAVES) saves.push(() => writeCode(path, script, count + 1, sumOf));
     return (script.runInThisContext() as Bundle)(requireIn, DIST);
   };
-  const packages: Record<string, unknown> = {};
-  const requireIn = Object.assign(
-    (id: string): unknown => (id.startsWith('./packages/') ? (packages[id] ??= run(join(DIST, id))) : load(id)),
-    load,
-  );
-  (run(BUNDLE) as Record<Entry, () => void>)[entry]();
+  // Compiled at first use, but read now: by then an upgrade, or `npm ci` under `run`, may have removed them.
+  const packages = new Map<string, () => unknown>();
+  for (const name of readdirSync(PACKAGES)) {
+    const source = readFileSync(join(PACKAGES, name));
+    let loaded: unknown;
+    packages.set(`./packages/${name}`, () => (loaded ??= run(join(PACKAGES, name), source)));
+  }
+  const requireIn = Object.assign((id: string): unknown => packages.get(id)?.() ?? load(id), load);
+  (run(BUNDLE, readFileSync(BUNDLE)) as Record<Entry, () => void>)[entry]();
 }
 
 function changedAt(path: string): number {
   return statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? -1;
 }
 
-/** At the exit, or at the last moment before tuning.ts changes V8's flags. */
+/** At the exit, or when tuning.ts says so: at the latest before it changes V8's flags. */
 function whenStarted(action: () => void): void {
   const atExit = (code: number): void => (code === 0 ? action() : undefined);
-  process.once('exit', atExit).once('ngcache:tuning', () => {
+  process.once('exit', atExit).once('ngcache:save-code', () => {
     process.off('exit', atExit);
     action();
   });

@@ -16,9 +16,13 @@ export function tuneRuntime(started: Promise<unknown> = Promise.resolve()): void
   void started.then(() => setTimeout(tuneCollector, 1000).unref());
 }
 
+/** Has launch.ts save the compiled code now, and not later. */
+export function saveCompiledCode(): void {
+  (process as NodeJS.EventEmitter).emit('ngcache:save-code');
+}
+
 function tuneCollector(): void {
-  // launch.ts saves the compiled code.
-  (process as NodeJS.EventEmitter).emit('ngcache:tuning');
+  saveCompiledCode();
   // After a run of misses V8 concludes that request objects live long, and puts those of every hit in the old heap.
   setFlagsFromString('--no-allocation-site-pretenuring');
   setHeapGrowth();

@@ -2,10 +2,11 @@ import { rm } from 'node:fs/promises';
 import { constants } from 'node:os';
 import { type ConfigSources, loadSettings } from '../../config/sources';
 import { codeOf } from '../../http/problem';
-import { UNTUNED_ENVIRONMENT } from '../../server/tuning';
+import { saveCompiledCode, UNTUNED_ENVIRONMENT } from '../../server/tuning';
 import { warn } from '../output';
 import { type Ending, PASSED_ON, runToEnd, watchGroup } from '../run/command';
 import { commandFor, makeDirectory } from '../run/environment';
+import { isDependencyAt } from '../run/installation';
 import type { LockFlags } from '../run/lock-file';
 import { planFor } from '../run/plan';
 import { privateSettings } from '../run/settings';
@@ -44,6 +45,8 @@ export async function run(
     directory = await makeDirectory();
     const roots = [(await engine.config.interception.authority()).certificate, ...engine.config.route.roots];
     const { program, environment } = commandFor(user, [...setups, ...(lock?.setups ?? [])], { url, roots, directory });
+    // A new file in a directory that the command is removing would make it fail.
+    if (isDependencyAt(user.directory)) saveCompiledCode();
     onStart();
     ending = await runToEnd(program, args, environment, group);
     await lock?.finish(ending === 0);

@@ -1,10 +1,11 @@
 import { once } from 'node:events';
-import { existsSync, readFileSync } from 'node:fs';
+import { cpSync, existsSync, readFileSync, symlinkSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { originCertificate } from '../support/certificates';
 import { temporaryDirectory } from '../support/cleanup';
 import { eventually } from '../support/eventually';
 import { content, MiB, startOrigin } from '../support/origin';
-import { launch, MAIN, ngcache, serve, succeeds } from '../support/process';
+import { launch, MAIN, ngcache, ROOT, run, serve, succeeds } from '../support/process';
 import { FRESH, scene } from '../support/scene';
 
 const node = (script, ...args) => ['--', process.execPath, '-e', script, ...args];
@@ -38,6 +39,30 @@ test('HTTPS is cached with no set-up: several at once, then from the cache, then
     stdout: expect.stringMatching(/^504/),
     stderr: expect.stringContaining('1 not available offline'),
   });
+});
+
+test('a command may remove ngcache, as npm ci does where that is a dependency', async () => {
+  const { origin, options } = await secureOrigin();
+  origin.replies(FRESH, 'one');
+  const [from, to] = [ROOT, join(options.cwd, 'node_modules/ngcache')];
+  const built = [
+    'bundle.js',
+    'packages',
+    'cli/main.js',
+    'cli/run/fetch-preload.js',
+    'server/launch.js',
+    'proxy/filters/import-file.js',
+  ];
+  for (const path of ['package.json', ...built.map((name) => `dist/${name}`)])
+    cpSync(join(from, path), join(to, path), { recursive: true });
+  symlinkSync(join(from, 'node_modules'), join(to, 'node_modules'));
+  // With a CA that is there already, no certificate is made before the command starts.
+  const ca = ['--set', `https.caDir=${dirname(options.env.SSL_CERT_FILE)}`];
+  const script = 'rm -r node_modules && "$0" -e "$1" "$2"';
+  const command = ['sh', '-c', script, process.execPath, FETCH, origin.url];
+  const args = [join(to, 'dist/cli/main.js'), 'run', ...ca, ...command];
+  expect(await succeeds(run(process.execPath, args, options))).toBe('200 3\n');
+  expect(existsSync(join(options.cwd, 'node_modules'))).toBe(false);
 });
 
 test("the command keeps NO_PROXY and the system's roots, and the bundle is gone afterwards", async () => {

@@ -299,6 +299,18 @@ test('a scratch repository that is never left alone for long is replaced once it
   expect(third.taken.size).toBe(0);
 });
 
+test('so is one that always has a client, who keeps it to the end', async () => {
+  const space = new ScratchSpace(() => 0);
+  const use = (work) => space.use('http://example.test/app.git', 'sha1', work);
+  const [first, second, present] = await use(async (repository) => {
+    while (repository.taken.size <= 512) repository.taken.add(`pack ${repository.taken.size}`);
+    return [repository, await use(async (next) => next), await repository.present(['1'.repeat(40)])];
+  });
+  const third = await use(async (next) => next);
+  await space.close();
+  expect([second === first, third === second, present.size]).toEqual([false, true, 0]);
+});
+
 test('jobs beyond the limit wait in order, and one that gives up takes no place', async () => {
   const [limit, staying, leaving, started] = [new Limit(1), new AbortController(), new AbortController(), []];
   const leave = await limit.enter(staying.signal);

@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import type { Stats } from 'node:fs';
 import { lstat, mkdtemp, readdir, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
@@ -16,7 +17,7 @@ const LONGEST_UNCHANGED = 3_600_000;
 const FOLDER = /^ngcache-git-(\d+)-\w{6}$/;
 
 interface Slot {
-  readonly name: string;
+  name: string;
   readonly made: Promise<{ path: string; repository: ScratchRepository }>;
   repository?: ScratchRepository;
   users: number;
@@ -41,6 +42,7 @@ export class ScratchSpace {
     if (this.isClosed) throw new Error('The proxy is closing.');
     const name = `${format} ${url}`;
     if (this.slots.size === 0) this.sweep();
+    this.setAside(name);
     const slot: Slot = this.slots.get(name) ?? { name, made: make(format, () => this.makeRoom()), users: 0 };
     this.slots.delete(name);
     this.slots.set(name, slot);
@@ -88,13 +90,22 @@ export class ScratchSpace {
     if (isOver()) throw new Error('The scratch repositories would be larger than cache.maxSize.');
   }
 
+  /** One with too many packs gets no new users, or overlapping ones would keep it for ever. The last one removes it. */
+  private setAside(name: string): void {
+    const slot = this.slots.get(name);
+    if (!slot || !hasTooManyPacks(slot)) return;
+    this.slots.delete(name);
+    slot.name = randomUUID();
+    this.slots.set(slot.name, slot);
+  }
+
   private idle(): Slot[] {
     return [...this.slots.values()].filter(({ users }) => users === 0);
   }
 
   private release(slot: Slot): void {
     if (--slot.users > 0 || this.slots.get(slot.name) !== slot) return;
-    if (slot.repository!.taken.size > MOST_PACKS) return this.remove(slot);
+    if (hasTooManyPacks(slot)) return this.remove(slot);
     slot.timer = setTimeout(() => this.remove(slot), IDLE_TIME).unref();
     for (const oldest of this.idle().slice(0, -MOST_IDLE)) this.remove(oldest);
   }
@@ -110,6 +121,10 @@ export class ScratchSpace {
     const over: Promise<unknown> = removal.catch(() => {}).then(() => this.removals.delete(over));
     this.removals.add(over);
   }
+}
+
+function hasTooManyPacks({ repository }: Slot): boolean {
+  return (repository?.taken.size ?? 0) > MOST_PACKS;
 }
 
 /** mkdtemp makes a folder that only this user can read. */

@@ -69,7 +69,7 @@ export class Cache {
     this.downloads = new Downloads({ ...parts, upstream: this.upstream });
     this.promotion = new Promotion(this.downloads, this.store, this.settings);
     this.locks = new CacheLocks(parts.clock);
-    this.indexes = new Indexes(this.store, parts.markedStaleBy, (filter, index) =>
+    this.indexes = new Indexes(this.store, this.clock, parts.markedStaleBy, (filter, index) =>
       this.shared.announce(filter, true, index),
     );
     this.store.traffic = {
@@ -161,6 +161,7 @@ export class Cache {
   async settle(): Promise<void> {
     await this.shared.settle();
     await this.downloads.settle();
+    await this.indexes.settle();
     await this.store.flush();
   }
 

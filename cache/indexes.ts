@@ -1,6 +1,6 @@
 import type { Target } from '../http/target';
 import { isRedirect, type ResponseHead } from '../policy/caching/response';
-import type { CacheRequest } from './contract';
+import type { CacheRequest, Clock } from './contract';
 import { type Edit, type EntryFilter, expiring } from './entry';
 import type { Store } from './store/store';
 import type { Download } from './downloads/download';
@@ -12,6 +12,7 @@ export class Indexes {
 
   constructor(
     private readonly store: Store,
+    private readonly clock: Clock,
     private readonly prefixesOf: (index: Target) => string[],
     private readonly announce: (filter: EntryFilter, index: CacheRequest) => Promise<void> | undefined,
   ) {}
@@ -20,6 +21,10 @@ export class Indexes {
   isMarking(key: string): boolean {
     if (this.running.size > 0) for (const prefix of this.running.keys()) if (key.startsWith(prefix)) return true;
     return false;
+  }
+
+  async settle(): Promise<void> {
+    await Promise.all(this.running.values());
   }
 
   /** Compares the content once it is whole: a server without validators sends even an unchanged index again. */
@@ -44,8 +49,11 @@ export class Indexes {
 
   /** An index that is merely new to this node is no news to the others. */
   private mark(prefix: string, index: CacheRequest, isNews: boolean): void {
-    // The index may lie among its files, and has only just arrived.
-    const edit: Edit = (entry) => (entry.key === index.key ? entry : expiring(entry));
+    const began = this.clock();
+    const isLater = ({ record: { requestedAt } }: Variant): boolean =>
+      began < requestedAt && requestedAt <= this.clock();
+    // The index may lie among its files, and its client may have fetched some before their turn comes here.
+    const edit: Edit = (entry) => (entry.key === index.key || entry.variants.every(isLater) ? entry : expiring(entry));
     const work = [this.store.rewrite({ prefix }, edit), Promise.resolve(isNews && this.announce({ prefix }, index))];
     const done: Promise<void> = Promise.allSettled(work).then(() => {
       if (this.running.get(prefix) === done) this.running.delete(prefix);

@@ -149,14 +149,20 @@ test.each([
   ['nodejs.org/dist/v22.1.0/SHASUMS256.txt', 'nodejs.org/dist/v22.1.0/node-v22.1.0.pkg'],
 ])('only a change of %s has %s asked for again', async (...urls) => {
   const [index, pack] = urls.map((url) => `https://${url}`);
-  const { client, origins } = await hosts([new URL(index).host]);
+  const { client, origins, clock, admin } = await hosts([new URL(index).host]);
   const publish = (listed, packed) => {
     origins[0].handles((request, response) => {
       const text = index.endsWith(request.url) ? listed : packed;
       file(origins[0], Buffer.from(text), { etag: `"${text}"` })(request, response);
     });
   };
-  const install = async () => [(await client.get(index)).text, (await client.get(pack)).text];
+  const install = async () => {
+    const listed = await client.get(index);
+    clock.advance(1);
+    const packed = await client.get(pack);
+    await admin.stats();
+    return [listed.text, packed.text];
+  };
   publish('first', 'old');
   expect(await install()).toEqual(['first', 'old']);
   publish('first', 'new');

@@ -54,10 +54,12 @@ test.each([
 );
 
 test("apt's indexes are validated every time, whatever the mirror says, and its packages not by age", async () => {
-  const { origin, client, clock } = await scene({ presets: ['apt'] });
+  const { origin, client, clock, admin } = await scene({ presets: ['apt'] });
   const [index, deb] = ['/debian/dists/stable/InRelease', '/debian/pool/main/h/hello/hello_2.10-3_amd64.deb'];
   origin.serves(Buffer.from('old'));
-  for (const path of [index, deb]) await client.get(path);
+  await client.get(index);
+  await admin.stats();
+  await client.get(deb);
   origin.serves(Buffer.from('new'), { etag: '"v2"' });
   clock.advance(1e10);
   expect(await client.get(deb, { 'cache-control': 'max-age=0' })).toHaveBody('old');

@@ -103,15 +103,34 @@ test.each([
 });
 
 test.each([true, false])('a package that is published again heals with its index (validators: %s)', async (tagged) => {
-  const { origin, client } = await scene({ presets: ['apt'] });
+  const { origin, client, clock, admin } = await scene({ presets: ['apt'] });
   const publish = (text) => origin.serves(Buffer.from(text), { etag: tagged ? `"${text}"` : null });
-  const install = async () => (await client.get('/debian/dists/stable/InRelease'), client.get(PKG));
+  const install = async () => {
+    await admin.stats();
+    await client.get('/debian/dists/stable/InRelease');
+    clock.advance(1);
+    return client.get(PKG);
+  };
   publish('old');
   await install();
   expect((await install()).cacheStatus).toContain('hit');
   publish('new');
   expect(await install()).toHaveBody('new');
   expect((await install()).cacheStatus).toContain('hit');
+});
+
+test('a package that is fetched while its index still marks the others stays fresh', async () => {
+  const { origin, client, clock, admin, proxy } = await scene({ presets: ['apt'] });
+  const { store } = proxy.instance.engine.cache;
+  const [slow, rewrite] = [gate(), store.rewrite.bind(store)];
+  jest.spyOn(store, 'rewrite').mockImplementation((...given) => slow.opened.then(() => rewrite(...given)));
+  origin.serves(Buffer.from('file'));
+  await client.get('/debian/dists/stable/InRelease');
+  clock.advance(1);
+  await client.get(PKG);
+  slow.open();
+  await admin.stats();
+  expect((await client.get(PKG)).cacheStatus).toContain('hit');
 });
 
 describe('a change whose answer nobody gets', () => {

@@ -49,7 +49,9 @@ export async function startNgcache(scope: Scope, options: NgcacheOptions = {}): 
   const { proxy, admin: adminUrl } = JSON.parse(line[0]) as { proxy: string; admin: string };
 
   async function api<Answer>(path: string, method = 'GET'): Promise<Answer> {
-    const response = await fetch(adminUrl + path, { method, signal: AbortSignal.timeout(120_000) });
+    // A busy client can reuse a connection just as the server closes it for being idle.
+    const headers = { connection: 'close' };
+    const response = await fetch(adminUrl + path, { method, headers, signal: AbortSignal.timeout(120_000) });
     if (!response.ok) throw new Error(`${method} ${path} gave ${response.status}: ${await response.text()}`);
     return (await response.json()) as Answer;
   }

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { inspect } from 'node:util';
 import type { Health } from '../../admin/shapes';
 import { benchmark, choiceOption, type CommonFlags, count, positive, run } from '../harness/command';
 import { printTable, saveResults } from '../harness/results';
@@ -105,7 +106,7 @@ async function soak(
   const errors: string[] = [];
   const repeat = async (step: () => Promise<unknown>, pause = 0): Promise<void> => {
     while (elapsed() < duration && isAlive() && errors.length === 0) {
-      await step().catch((error: Error) => errors.push(`the run ended early: ${error.stack}`));
+      await step().catch((error: Error) => errors.push(`the run ended early: ${inspect(error)}`));
       if (pause) await sleep(pause);
     }
   };

@@ -186,6 +186,10 @@ export class DiskTier {
     await this.database.write((sql) => sql.all('UPDATE files SET size = max(size, ?) WHERE id = ?', [bytes, id]));
   }
 
+  regainRoom(): Promise<void> {
+    return this.database.regainRoom();
+  }
+
   wasReplaced(): Promise<boolean> {
     return this.database.wasReplaced();
   }

@@ -225,7 +225,7 @@ export class Store {
       }
       await this.disk.use((tier) => tier.removeUnlisted([body.id]));
     };
-    this.inBackground(body.close(settle));
+    this.inBackground(body.close(settle).finally(() => this.disk.use((tier) => tier.regainRoom())));
   }
 
   bodyWriteFailed(error: Error): void {

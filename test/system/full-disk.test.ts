@@ -20,10 +20,12 @@ test('on a disk that really fills, traffic flows with right bytes, and caching r
     `mount -t tmpfs -o size=32m none ${dir} && head -c 28M /dev/zero >${dir}/ballast && exec "$@"`,
     'sh',
   ];
-  const { client, admin, child } = await serve(origin, { cache: { dir, memorySize: 0 } }, { wrapper });
+  const { client, admin, child, logs } = await serve(origin, { cache: { dir, memorySize: 0 } }, { wrapper });
   for (let number = 0; number < 120; number++)
     expect(await client.get(`/${number % 60}`)).toHaveBody(bodyOf(`/${number % 60}`));
-  expect((await admin.stats()).store.failure).toMatch(/space|full/i);
+  await admin.stats();
+  // The state itself comes and goes, since a small write may still fit.
+  await eventually(() => expect(logs().find(({ msg }) => /store is failing/.test(msg)).cause).toMatch(/space|full/i));
   rmSync(`/proc/${child.pid}/root${dir}/ballast`);
   await eventually(async () => expect((await client.get('/new')).cacheStatus).toContain('hit'));
 });

@@ -149,6 +149,12 @@ export class Database {
       .finally(() => (this.checkpointing = undefined)));
   }
 
+  /** A body file may have taken the room that was let go for a checkpoint. Call this when one has been given up. */
+  async regainRoom(): Promise<void> {
+    while (this.checkpointing) await this.checkpointing;
+    await this.fillReserve();
+  }
+
   /** Whether the file was deleted, or set aside by another process. */
   async wasReplaced(): Promise<boolean> {
     return stat(this.path).then(

@@ -26,6 +26,8 @@ interface RequestLine {
   readonly lineEnd: string;
 }
 
+/** The first byte of a TLS connection. */
+export const TLS_HANDSHAKE = 0x16;
 /** The fields of a longer head are not remembered, which bounds what an idle connection holds. */
 const LONGEST_USUAL = 4096;
 const CLOSE = /(?:^|,)[ \t]*close[ \t]*(?:,|$)/i;
@@ -57,7 +59,7 @@ export class RequestDecoder {
     for (this.offset = start; this.offset < end;) {
       const { line, offset } = this;
       // TLS or SOCKS, sent here by mistake, may never bring the end of a line.
-      if (!this.hasBegun && !canBeginLine(bytes[offset]!)) return bytes[offset] === 0x16 ? IS_TLS : NO_METHOD;
+      if (!this.hasBegun && !canBeginLine(bytes[offset]!)) return bytes[offset] === TLS_HANDSHAKE ? IS_TLS : NO_METHOD;
       const text = line ? lines.section(bytes, offset, end) : lines.line(bytes, offset, end);
       this.offset = lines.offset;
       if (text === undefined) return lines.room < 0 ? tooLarge('head') : undefined;

@@ -1,6 +1,11 @@
 import type { Socket } from 'node:net';
 import { Fields } from '../../http/fields';
-import { type ParsedRequest, RequestDecoder, type RequestSection } from '../../http/http1/request-decoder';
+import {
+  type ParsedRequest,
+  RequestDecoder,
+  type RequestSection,
+  TLS_HANDSHAKE,
+} from '../../http/http1/request-decoder';
 import { ParseFailure } from '../../http/parse-failure';
 import type { Problem } from '../../http/problem';
 import { RequestHead } from '../../policy/caching/request';
@@ -9,7 +14,6 @@ import type { IncomingRequest, Peer } from '../contract';
 import type { Pipeline } from '../pipeline';
 import type { Settings } from '../../config/schema';
 import { breakOff } from '../splice';
-import { TLS_HANDSHAKE } from '../tls/sniff';
 import { ClientSocket } from './client-socket';
 import { ClientUpload } from './client-upload';
 import { type ResponderOwner, SocketResponder } from './socket-responder';

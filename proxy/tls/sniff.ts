@@ -1,10 +1,10 @@
 import { METHODS } from 'node:http';
 import type { Socket } from 'node:net';
+import { TLS_HANDSHAKE } from '../../http/http1/request-decoder';
 
 /** `silent` is a client that has sent nothing yet. It may be waiting for the server, as in SMTP. */
 export type Spoken = 'tls' | 'http' | 'other' | 'silent';
 
-export const TLS_HANDSHAKE = 0x16;
 /** This much of a first line is enough to go by. */
 const ENOUGH = 1024;
 /** How long the rest of a first line is waited for, in milliseconds. Another protocol may wait for an answer instead. */

@@ -149,7 +149,7 @@ export class Database {
       .finally(() => (this.checkpointing = undefined)));
   }
 
-  /** A body file may have taken the room that was let go for a checkpoint. Call this when one has been given up. */
+  /** A body file may have taken the room that was let go for a checkpoint. Call this once one is listed or deleted. */
   async regainRoom(): Promise<void> {
     while (this.checkpointing) await this.checkpointing;
     await this.fillReserve();

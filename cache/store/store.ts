@@ -25,14 +25,8 @@ import { MemoryTier } from './memory-tier';
 import { Maintenance } from './maintenance';
 import { isFull, ReadOnly } from './sqlite/database';
 import type { Rewrite } from './write-entries';
-import { type Batch, WriteQueue } from './write-queue';
+import { Writer } from './writer';
 import { bodiesPath, markersPath } from './directory';
-
-/** How long an edit may wait for others to share its transaction, in milliseconds. */
-const WRITE_DELAY = 50;
-const LARGEST_BATCH = 4 * 1024 * 1024;
-/** With this much unwritten, the disk is not keeping up and new responses are passed on unstored. */
-const LARGEST_BACKLOG = 48 * 1024 * 1024;
 
 /** The part of the cache that has responses on their way to the store. */
 interface Traffic {
@@ -48,12 +42,8 @@ export class Store {
   private readonly disk: DiskGuard;
   private readonly maintenance: Maintenance;
   private readonly loader: Loader;
-  private readonly queue = new WriteQueue();
+  private readonly writer: Writer;
   private readonly bodies: string;
-  private beingWritten: Batch | undefined;
-  private writing: Promise<void> = Promise.resolve();
-  private nextWrite: Promise<void> | undefined;
-  private writeTimer: NodeJS.Timeout | undefined;
   private readonly background = new Set<Promise<unknown>>();
 
   private constructor(
@@ -79,8 +69,14 @@ export class Store {
       isInUse: (key) => this.traffic?.isInUse(key) ?? false,
       evicted: (keys) => this.apply({ rewritten: [...keys] }),
     });
+    this.writer = new Writer(this.disk, {
+      maxSize: () => settings().maxSize,
+      written: (rewrite) => this.reconcile(rewrite),
+      failed: (keys) => this.apply({ rewritten: keys }),
+      keepWithinLimit: () => this.maintenance.keepWithinLimit(),
+    });
     this.loader = new Loader({
-      read: (keys) => this.disk.use((tier) => tier.read(keys, (key, stored) => this.queue.applyTo(key, stored))),
+      read: (keys) => this.disk.use((tier) => tier.read(keys, (key, stored) => this.writer.queue.applyTo(key, stored))),
       found: (entry) => this.memory.offer(entry),
       again: async (key) => this.memory.get(key) ?? this.load(key),
     });
@@ -111,7 +107,7 @@ export class Store {
   }
 
   get accepts(): boolean {
-    return this.disk.accepts && this.queue.bytes < Math.min(LARGEST_BACKLOG, this.settings().maxSize);
+    return this.disk.accepts && this.writer.isKeepingUp;
   }
 
   /** The entry, if it is in memory. */
@@ -137,7 +133,7 @@ export class Store {
   }
 
   isBusyWith(key: string): boolean {
-    return this.isUnwritten(key) || this.loader.has(key);
+    return this.writer.isUnwritten(key) || this.loader.has(key);
   }
 
   countHit(key: string, variant: Variant): void {
@@ -162,14 +158,14 @@ export class Store {
   /** RFC 9111 §4.4 */
   invalidate(key: string): void {
     this.forget({ url: key }, Infinity);
-    this.queue.announce({ url: key }, this.clock());
+    this.writer.queue.announce({ url: key }, this.clock());
     this.edit(key, invalidating);
   }
 
   /** Removes the entries that match, or with `soft` marks them stale, and returns their number. */
   async purge(filter: EntryFilter, soft: boolean): Promise<number> {
     this.traffic?.purged(filter, Infinity);
-    this.queue.announce(filter, this.clock());
+    this.writer.queue.announce(filter, this.clock());
     const tagged = new Set<string>();
     const count = await this.rewrite(filter, (entry) => {
       if ('tag' in filter && entry.properties.tags?.includes(filter.tag)) tagged.add(entry.key);
@@ -186,7 +182,7 @@ export class Store {
     await this.write().catch((error: Error) => {
       // This may be the purge that makes room for the rest of the queue.
       if (!isFull(error.cause)) throw error;
-      this.queue.dropAdditions(filter, Infinity);
+      this.writer.queue.dropAdditions(filter, Infinity);
     });
     return this.disk.use((tier) => tier.editMatching(filter, edit, (keys) => this.apply({ rewritten: keys })));
   }
@@ -240,6 +236,11 @@ export class Store {
     this.memory.set(entry);
   }
 
+  /** Resolves when the edits so far are on disk. Rejects if one could not be written. */
+  write(): Promise<void> {
+    return this.writer.write();
+  }
+
   /** Resolves when all that was asked of the store so far is on disk. Rejects if an edit could not be written. */
   async flush(): Promise<void> {
     await Promise.all(this.background);
@@ -251,12 +252,8 @@ export class Store {
     this.disk.beginClosing();
     await this.maintenance.stop();
     await this.flush().catch(() => {});
-    clearTimeout(this.writeTimer);
+    this.writer.stop();
     await this.disk.close();
-  }
-
-  private get batchSize(): number {
-    return Math.min(LARGEST_BATCH, this.settings().maxSize / 100);
   }
 
   private repack(signal: AbortSignal): Promise<void> {
@@ -270,10 +267,6 @@ export class Store {
     });
   }
 
-  private isUnwritten(key: string): boolean {
-    return this.queue.has(key) || this.beingWritten?.edits.has(key) === true;
-  }
-
   private enqueue(key: string, edit: Edit, bodySize: number, adds?: Variant): void {
     // Memory has only whole entries: one made from an edit alone would hide the variants that are on disk.
     const known = this.memory.peek(key);
@@ -281,71 +274,7 @@ export class Store {
     if (edited && isWorthKeeping(edited)) this.memory.set(edited);
     else this.memory.delete(key);
     this.loader.outdate(key);
-    this.queue.push(key, edit, adds);
-    // Other processes hear of a large file at once.
-    const step = this.settings().maxSize / 100;
-    const isDue = this.queue.bytes >= this.batchSize || bodySize >= step / 4;
-    if (isDue && this.disk.accepts) this.write().catch(() => {});
-    else this.writeLater();
-  }
-
-  private writeLater(): void {
-    const { accepts } = this.disk;
-    this.writeTimer ??= setTimeout(() => void this.write().catch(() => {}), accepts ? WRITE_DELAY : 20 * WRITE_DELAY);
-    // A program that never closes its client still gets its last responses written, but does not wait for a dead disk.
-    if (!accepts) this.writeTimer.unref();
-  }
-
-  /** Writes the queue after any write that is under way. Callers in between share that next write. */
-  write(): Promise<void> {
-    clearTimeout(this.writeTimer);
-    this.writeTimer = undefined;
-    if (!this.nextWrite) {
-      this.nextWrite = this.writing.then(() => {
-        this.nextWrite = undefined;
-        return this.commit();
-      });
-      this.writing = this.nextWrite.catch(() => {});
-    }
-    return this.nextWrite;
-  }
-
-  private async commit(): Promise<void> {
-    if (this.queue.isEmpty) return;
-    // What is queued meanwhile has a write of its own. Under load, the queue is never empty.
-    let left = this.queue.size;
-    do {
-      left -= await this.commitBatch();
-      await this.maintenance.keepWithinLimit();
-    } while (left > 0 && !this.queue.isEmpty);
-  }
-
-  /** Returns the number of keys written. */
-  private async commitBatch(): Promise<number> {
-    try {
-      const { rewrites } = await this.disk.use((tier) =>
-        tier.commit(
-          () => {
-            // A commit that meets a lock is tried again.
-            this.beingWritten?.restore();
-            return (this.beingWritten = this.queue.take(this.batchSize));
-          },
-          () => this.beingWritten!.committed(),
-        ),
-      );
-      for (const rewrite of rewrites) this.reconcile(rewrite);
-      // A small write that still fits right after a failure does not show that the disk has room.
-      if (this.disk.accepts && rewrites.some(({ before, after }) => after && !before)) this.disk.recovered();
-      return rewrites.length;
-    } catch (error) {
-      const batch = this.beingWritten ?? this.queue.take(this.batchSize);
-      this.apply({ rewritten: [...batch.edits.keys()] });
-      batch.restore();
-      if (!this.queue.isEmpty) this.writeLater();
-      throw error;
-    } finally {
-      this.beingWritten = undefined;
-    }
+    this.writer.push(key, edit, bodySize, adds);
   }
 
   /** Drops a copy in memory that differs from what the edits came to on disk. */
@@ -357,7 +286,7 @@ export class Store {
         entry?.properties,
         entry?.variants.map(({ record }) => [record.body, record.receivedAt, record.expired]),
       ]);
-    if (!this.queue.has(key) && summary(known) !== summary(after)) this.memory.delete(key);
+    if (!this.writer.queue.has(key) && summary(known) !== summary(after)) this.memory.delete(key);
   }
 
   private apply({ rewritten = [], purged = [] }: Change): void {
@@ -371,7 +300,7 @@ export class Store {
   private forget(filter: EntryFilter, requestedBy: number): void {
     this.memory.deleteMatching(filter);
     this.loader.outdate('url' in filter ? filter.url : undefined);
-    this.queue.dropAdditions(filter, requestedBy);
+    this.writer.queue.dropAdditions(filter, requestedBy);
     this.traffic?.purged(filter, requestedBy);
   }
 

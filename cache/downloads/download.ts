@@ -7,26 +7,18 @@ import { Problem } from '../../http/problem';
 import type { ByteRange } from '../../http/range-set';
 import type { ResponseHead } from '../../policy/caching/response';
 import { redactUrl } from '../../policy/sharing/redaction';
-import { mayAddTo, mayUpdate } from '../../policy/sharing/audience';
-import { continuingFields, strongValidator } from '../../policy/caching/validation';
-import { type CacheRequest, type CacheSettings, type Clock, originRequest, type Upstream } from '../contract';
-import { RangeFetch, type RangeFetchOwner, Overrun, UNNEEDED } from './range-fetch';
-import { gapProblem, RangesIgnored } from './gaps';
+import type { CacheRequest } from '../contract';
+import { RangeFetch, Overrun, UNNEEDED } from './range-fetch';
+import { type GapParts, Gaps, type GapsOwner, RangesIgnored } from './gaps';
 import { Recorder } from './recorder';
 import { VersionLost } from './resume';
 import type { Body, BodyListener } from '../store/bodies/body';
 import type { Store } from '../store/store';
 import type { Variant } from '../variant';
 
-/** A reader waits for a fetch that is this close behind, rather than starting another. */
-const NEAR = 1024 * 1024;
-
-export interface DownloadParts {
+export interface DownloadParts extends GapParts {
   readonly store: Store;
-  readonly upstream: Upstream;
-  readonly clock: Clock;
   readonly log: Logger;
-  settings(): CacheSettings;
 }
 
 interface Reader {
@@ -45,15 +37,14 @@ interface DownloadOptions {
  * One body in use: the fetches that fill it and the readers that it is copied to. Readers get what is held from
  * the store and what is arriving live, and whatever else they need is fetched as a range of the same version.
  */
-export class Download implements Source, RangeFetchOwner, BodyListener {
+export class Download implements Source, GapsOwner, BodyListener {
   readonly recorder: Recorder;
+  readonly gaps: Gaps;
   readonly fetches = new Set<RangeFetch>();
   /** Its fetches finish even without a reader. */
   isUnattended = false;
   /** It is filled from Redis or the bucket, so its readers cost the origin nothing. */
   isFromSharedTier = false;
-  /** Set while a shared tier can supply any range, in place of the origin. */
-  fillGap: ((gap: ByteRange, request: CacheRequest) => RangeFetch) | undefined;
   /** By an operator. */
   isPaused = false;
   /** Whether it has downloaded anything, and so may know more than the store. */
@@ -62,8 +53,6 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
   length: number | undefined;
   private readonly copier: Copier;
   private readonly readers = new Map<Sink<FlowControl>, Reader>();
-  /** Why no further range can be fetched. */
-  private refusal: Problem | undefined;
   /** Why even the bytes that are held must not be given to anyone. */
   private fatal: Problem | undefined;
   private readersAreBehind = false;
@@ -79,6 +68,7 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
     private readonly options: DownloadOptions,
   ) {
     this.recorder = new Recorder(parts.store, key, variant, body, options.isStored, options.sha256);
+    this.gaps = new Gaps(parts, this, options.sha256 !== undefined);
     this.copier = new Copier(this, body, parts.settings().crowdTimeout);
     this.length = variant.head.contentLength;
     this.wasRange = options.isStored;
@@ -121,11 +111,17 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
 
   /** The same for bytes that come without a head. */
   adoptRange(range: ByteRange, flow: Flow): RangeFetch {
-    this.wasRange ||= this.fillGap !== undefined;
+    this.wasRange ||= this.gaps.fill !== undefined;
     const fetch = new RangeFetch(this, range);
     fetch.start(flow);
     this.add(fetch);
     return fetch;
+  }
+
+  add(fetch: RangeFetch): void {
+    this.hasDownloaded = true;
+    this.fetches.add(fetch);
+    if (this.isPaused) fetch.flow.pause();
   }
 
   /** Keeps the download open for a reader that is about to attach. Call the result once. */
@@ -141,49 +137,6 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
     if (this.fatal) return sink.problem(this.fatal);
     this.readers.set(sink, { request });
     this.copier.attach(sink, head, range);
-  }
-
-  /** The first part of the ranges that is not held. */
-  firstGap(ranges: readonly ByteRange[]): ByteRange | undefined {
-    const gaps = ranges.map(({ start, end }) => ({ start: this.body.nextMissing(start), end }));
-    return gaps.find(({ start, end }) => start < Math.min(end, this.length ?? Infinity));
-  }
-
-  /** The fetch that is about to deliver this offset. */
-  fetchFor(offset: number): RangeFetch | undefined {
-    const reach = this.canFetchGaps ? NEAR : Infinity;
-    return [...this.fetches].find(
-      ({ position, range }) => position <= offset && offset < range.end && offset - position <= reach,
-    );
-  }
-
-  /** Whether all of a range is held, coming, or can be asked for. */
-  canSupply({ start, end }: ByteRange, request: CacheRequest): boolean {
-    const from = this.body.nextMissing(start);
-    const until = Math.min(end, this.length ?? Infinity);
-    return from >= until || this.canFetchGapsFor(request) || (this.fetchFor(from)?.range.end ?? 0) >= until;
-  }
-
-  /** Starts a fetch at the beginning of `range`, up to where bytes are held or already coming. */
-  fetchGap(range: ByteRange, request: CacheRequest): RangeFetch {
-    const { variant } = this.recorder;
-    const ahead = [...this.fetches].map(({ position }) => position).filter((position) => position > range.start);
-    const gap = {
-      start: range.start,
-      end: Math.min(range.end, this.length!, this.body.held.nextPresent(range.start), ...ahead),
-    };
-    if (this.fillGap) return this.fillGap(gap, request);
-    const requestedAt = this.parts.clock();
-    const fetch = new RangeFetch(this, gap, (answer) => {
-      const problem = gapProblem(request, gap, variant.head, answer);
-      if (!problem && mayUpdate(request, variant))
-        this.recorder.update(this.recorder.variant.updatedBy(request, answer, requestedAt));
-      return problem;
-    });
-    const fields = continuingFields(request.head.fields, gap, strongValidator(variant.head)!);
-    this.parts.upstream.send(originRequest(request, fields), fetch);
-    this.add(fetch);
-    return fetch;
   }
 
   /** Keeps the body out of the store. Its readers are still served. */
@@ -205,17 +158,17 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
 
   supply(range: ByteRange, sink: Sink<FlowControl>): Error | undefined {
     this.freeBody();
-    if (this.fetchFor(range.start)) return undefined;
+    if (this.gaps.fetchFor(range.start)) return undefined;
     const { request, failure } = this.readers.get(sink)!;
-    if (failure ?? !this.canFetchGapsFor(request)) {
-      return failure ?? this.refusal ?? new Problem('http_response_incomplete', `A part of ${this.key} is lost.`);
+    if (failure ?? !this.gaps.canFetchFor(request)) {
+      return failure ?? this.gaps.refusal ?? new Problem('http_response_incomplete', `A part of ${this.key} is lost.`);
     }
-    this.fetchGap(range, request);
+    this.gaps.fetch(range, request);
     return undefined;
   }
 
   canResend(sink: Sink<FlowControl>): boolean {
-    return this.canFetchGapsFor(this.readers.get(sink)!.request);
+    return this.gaps.canFetchFor(this.readers.get(sink)!.request);
   }
 
   released(sink: Sink<FlowControl>): void {
@@ -249,7 +202,7 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
     if (this.isWhole) this.seal();
     this.copier.chunk(bytes, offset);
     this.freeBody();
-    if (this.hasCaughtUp(fetch)) fetch.stop();
+    if (this.gaps.isClosedBy(fetch)) fetch.stop();
     else if (this.recorder.isDropped && this.readers.size === 0) this.review();
     else if (this.body.isBacklogged) this.regulate();
   }
@@ -295,29 +248,6 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
     return this.length !== undefined && this.body.nextMissing(0) >= this.length;
   }
 
-  /** A body with a digest is fetched in order, so that it can be checked as it comes. */
-  private get canFetchGaps(): boolean {
-    const isOpen = !this.refusal && this.options.sha256 === undefined && !this.parts.settings().offline;
-    return (
-      isOpen && this.length !== undefined && (this.fillGap ?? strongValidator(this.recorder.variant.head)) !== undefined
-    );
-  }
-
-  private canFetchGapsFor(request: CacheRequest): boolean {
-    if (this.fillGap) return this.canFetchGaps;
-    return this.canFetchGaps && !request.head.control.onlyIfCached && mayAddTo(request, this.recorder.variant);
-  }
-
-  /** Whether a fetch has run into bytes that are held. A few are cheaper to get twice than to reconnect for. */
-  private hasCaughtUp({ position, range }: RangeFetch): boolean {
-    const heldUntil = this.body.nextMissing(position);
-    if (heldUntil === position || position >= range.end || !this.canFetchGaps) return false;
-    return (
-      heldUntil >= Math.min(range.end, position + NEAR) ||
-      [...this.fetches].some((other) => other.position === heldUntil)
-    );
-  }
-
   /** Gives up the room of a body that will not be kept, as soon as its readers are past what it holds. */
   private freeBody(): void {
     const { body } = this;
@@ -333,17 +263,11 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
     this.recorder.seal(this.length!);
   }
 
-  private add(fetch: RangeFetch): void {
-    this.hasDownloaded = true;
-    this.fetches.add(fetch);
-    if (this.isPaused) fetch.flow.pause();
-  }
-
   private failed(fetch: RangeFetch, error: Error): void {
     if (error instanceof VersionLost || error instanceof Overrun) {
-      this.refusal = error;
+      this.gaps.refusal = error;
       // An origin that ignores ranges is harmless while a fetch of the whole is running.
-      if (!(error instanceof RangesIgnored && this.fetchFor(fetch.position))) this.drop('unusable-range');
+      if (!(error instanceof RangesIgnored && this.gaps.fetchFor(fetch.position))) this.drop('unusable-range');
     }
     if (error instanceof Overrun) this.copier.problem((this.fatal = error));
     for (const sink of this.copier.waitingFor(fetch.remaining)) this.readers.get(sink)!.failure = error;
@@ -353,7 +277,7 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
   private failDigest(): void {
     const problem = new Problem('http_protocol_error', `The body of ${this.key} does not have the digest in its URL.`);
     this.parts.log.warn({ url: redactUrl(this.key) }, 'A body does not have the digest in its URL; it is not kept');
-    this.refusal = this.fatal = problem;
+    this.gaps.refusal = this.fatal = problem;
     this.drop('unverifiable');
     this.cancel(problem);
     this.review();
@@ -374,7 +298,7 @@ export class Download implements Source, RangeFetchOwner, BodyListener {
       const isWorthFinishing = this.recorder.isDropped
         ? fetch.position === fetch.range.end
         : fetch.isNearlyDone || this.isUnattended;
-      if (isWorthFinishing || (this.readers.size > 0 && !this.canFetchGaps)) continue;
+      if (isWorthFinishing || (this.readers.size > 0 && !this.gaps.canFetch)) continue;
       if (this.copier.waitingFor(fetch.remaining).length === 0) fetch.stop();
     }
     if (this.isIdle && !this.resting) this.rest();

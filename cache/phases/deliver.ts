@@ -100,7 +100,7 @@ async function sendFromDisk(
   // What can go wrong is found out before the head is sent, while the client can still get a proper answer.
   const { download, release } = held;
   try {
-    if (download.firstGap(ranges)) {
+    if (download.gaps.firstIn(ranges)) {
       const refusal = refusalToForward(request, isOffline, 'is stored only in part');
       // What is on its way from a shared tier is cached.
       if (refusal && (isOffline || !download.isFromSharedTier)) return refusal;
@@ -123,14 +123,14 @@ async function beginGap(
   { decision }: At<'deliver'>,
   { ranges }: Presentation,
 ): Promise<'changed' | 'unobtainable' | undefined> {
-  if (!ranges.every((range) => download.canSupply(range, request))) return 'unobtainable';
-  const gap = download.firstGap(ranges)!;
-  const running = download.fetchFor(gap.start);
-  if (decision.result !== 'miss' && !(running ? download.isFromSharedTier : download.fillGap)) {
+  if (!ranges.every((range) => download.gaps.canSupply(range, request))) return 'unobtainable';
+  const gap = download.gaps.firstIn(ranges)!;
+  const running = download.gaps.fetchFor(gap.start);
+  if (decision.result !== 'miss' && !(running ? download.isFromSharedTier : download.gaps.fill)) {
     const isJoining = running !== undefined && running.range.end >= ranges.at(-1)!.end;
     reply.decide({ result: 'miss', reason: 'partial', collapsed: isJoining, ttl: decision.ttl });
   }
-  const fetch = running ?? download.fetchGap(gap, request);
+  const fetch = running ?? download.gaps.fetch(gap, request);
   await fetch.answered;
   if (fetch.failure instanceof VersionLost) return download.recorder.isDropped ? 'changed' : undefined;
   return fetch.failure && 'unobtainable';

@@ -79,7 +79,7 @@ export class Imports {
   private async extend(request: CacheRequest, { body, mayTake }: Offer, partial: Variant): Promise<boolean> {
     const { download, release } = await this.local.downloads.hold(request.key, partial);
     try {
-      const gap = download.firstGap(rangesOf(request, partial));
+      const gap = download.gaps.firstIn(rangesOf(request, partial));
       if (!gap) return false;
       const range = inBlocks(body, { ...gap, end: Math.min(gap.end, download.body.held.nextPresent(gap.start)) });
       const blocks = await started(this.bodies.read(body, range));
@@ -94,7 +94,7 @@ export class Imports {
 
   private supplyGaps(download: Download, body: BucketBody): void {
     download.isFromSharedTier = true;
-    download.fillGap = (gap, request) =>
+    download.gaps.fill = (gap, request) =>
       this.fill(download, request, body, gap, this.bodies.read(body, inBlocks(body, gap))).fetch;
   }
 
@@ -124,7 +124,7 @@ export class Imports {
     };
     const filled = copy(blocks)
       .catch(async () => {
-        download.fillGap = undefined;
+        download.gaps.fill = undefined;
         if (download.readerCount > 0 && !request.head.control.onlyIfCached)
           await copy(restFromOrigin(this.local.upstream, request, body, { start: offset, end }));
       })

@@ -1,5 +1,4 @@
 import { Readable } from 'node:stream';
-import { gunzipSync } from 'node:zlib';
 import { type CacheRequest, originRequest, type Reply } from '../../cache/contract';
 import { Fields } from '../../http/fields';
 import { Problem } from '../../http/problem';
@@ -16,7 +15,7 @@ import { OfflineMiss } from './offline';
 import { RefRecords } from './ref-records';
 import { ADVERTISEMENT, Remote, RESULT_TYPE, UPLOAD_PACK } from './remote';
 import { isGitInstalled } from './scratch/git-command';
-import { type Answer, type Beginning, okHead, readUpTo, rejoined, respond } from './streams';
+import { type Answer, type Beginning, decoded, okHead, readUpTo, rejoined, respond } from './streams';
 import { parseCommand, type Version } from './wire/commands';
 import { NotUnderstood } from './wire/packets';
 
@@ -98,7 +97,7 @@ export class GitProtocol implements Protocol {
     if (content.rest) throw new NotUnderstood('It is too large.');
     const remote = new Remote(this.host.cache, originRequest(request));
     const sent = Buffer.concat(content.chunks);
-    const asked = parseCommand(decoded(sent, request.head.fields), versionOf(request));
+    const asked = parseCommand(decoded(sent, request.head.fields, LARGEST_REQUEST), versionOf(request));
     switch (asked.command) {
       case 'ls-refs':
         return this.orOffline(
@@ -182,12 +181,4 @@ function versionOf({ head }: CacheRequest): Version {
   const parameters = head.fields.get('git-protocol') ?? 'version=0';
   if (!/^version=[012]$/.test(parameters)) throw new NotUnderstood('Git-Protocol names more than a known version.');
   return parameters === 'version=2' ? 2 : 0;
-}
-
-function decoded(content: Buffer, fields: Fields): Buffer {
-  try {
-    return fields.has('content-encoding') ? gunzipSync(content, { maxOutputLength: LARGEST_REQUEST }) : content;
-  } catch {
-    throw new NotUnderstood('It is too large, or its content coding is not gzip.');
-  }
 }

@@ -1,4 +1,5 @@
 import { addAbortSignal, Readable } from 'node:stream';
+import { gunzipSync } from 'node:zlib';
 import type { Reply } from '../../cache/contract';
 import { type Flow, NO_FLOW, type Sink } from '../../copier/contract';
 import { Valve } from '../../copier/valve';
@@ -6,6 +7,7 @@ import { Fields } from '../../http/fields';
 import { formatHttpDate } from '../../http/date';
 import { type Provenance, ResponseHead } from '../../policy/caching/response';
 import type { Decision } from '../../policy/decision';
+import { NotUnderstood } from './wire/packets';
 
 // Between the sinks of the cache and the streams that child processes need.
 
@@ -108,4 +110,13 @@ export function readUpTo(stream: Readable, limit: number): Promise<Beginning> {
 export async function* rejoined({ chunks, rest }: Beginning): AsyncGenerator<Buffer> {
   yield* chunks;
   if (rest) yield* rest as AsyncIterable<Buffer>;
+}
+
+/** The content of a request. git compresses one that is long. */
+export function decoded(content: Buffer, fields: Fields, limit: number): Buffer {
+  try {
+    return fields.has('content-encoding') ? gunzipSync(content, { maxOutputLength: limit }) : content;
+  } catch {
+    throw new NotUnderstood('It is too large, or its content coding is not gzip.');
+  }
 }

@@ -1,5 +1,4 @@
 import { Readable } from 'node:stream';
-import { gunzipSync } from 'node:zlib';
 import type { CacheRequest, Reply } from '../../cache/contract';
 import { Fields } from '../../http/fields';
 import { messageOf } from '../../http/problem';
@@ -7,7 +6,7 @@ import { parseTarget } from '../../http/target';
 import { ResponseHead } from '../../policy/caching/response';
 import { LARGEST_LISTING } from '../git/listings';
 import { ADVERTISEMENT, UPLOAD_PACK } from '../git/remote';
-import { type Incoming, readUpTo } from '../git/streams';
+import { decoded, type Incoming, readUpTo } from '../git/streams';
 import { type ListRefs, parseCommand } from '../git/wire/commands';
 import { decodeLines, encodeLines, NotUnderstood } from '../git/wire/packets';
 import { encodeAdvertisement, parseAdvertisement, type Ref } from '../git/wire/refs';
@@ -44,7 +43,7 @@ export async function readPost(
   const upload = { stream: Readable.from([sent], { objectMode: false }) };
   const request = { ...withFields(asked, received.without('expect', 'accept-encoding'), now), upload };
   try {
-    const content = fields.has('content-encoding') ? gunzipSync(sent, { maxOutputLength: LARGEST_LISTING }) : sent;
+    const content = decoded(sent, fields, LARGEST_LISTING);
     const lines = decodeLines(content);
     if (lines.some((line) => String(line).startsWith('want-ref '))) throw new NotUnderstood('It wants a ref by name.');
     if (!lines.includes('command=ls-refs')) return { request };

@@ -4,6 +4,8 @@ import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 const HEAP_SLACK = 64 * 1024 * 1024;
 /** Just under the most that glibc learns from. Twice this is about what V8 frees in dead buffers at once. */
 const LARGEST_REUSED = 31 * 1024 * 1024;
+/** In milliseconds of CPU time. The first requests take less, and a load gets there before the collector matters. */
+const WORK_BEFORE_TUNING = 600;
 
 /** The variables as they were before any tuning, for the programs that ngcache starts. */
 export const UNTUNED_ENVIRONMENT: NodeJS.ProcessEnv = { ...process.env };
@@ -12,8 +14,18 @@ export const UNTUNED_ENVIRONMENT: NodeJS.ProcessEnv = { ...process.env };
 export function tuneRuntime(started: Promise<unknown> = Promise.resolve()): void {
   // Files and name lookups share this pool, and with the default of four, slow lookups would stall the store.
   process.env.UV_THREADPOOL_SIZE ??= '8';
-  // Once a flag has changed, V8 takes no cached code, ours or Node's. So they wait until the program has started.
-  void started.then(() => setTimeout(tuneCollector, 1000).unref());
+  // Once a flag has changed, V8 takes no cached code, ours or Node's, and much is loaded only for the first requests.
+  void started.then(() => afterWork(tuneCollector));
+}
+
+function afterWork(action: () => void): void {
+  const before = process.cpuUsage();
+  const timer = setInterval(() => {
+    const { user, system } = process.cpuUsage(before);
+    if ((user + system) / 1000 < WORK_BEFORE_TUNING) return;
+    clearInterval(timer);
+    action();
+  }, WORK_BEFORE_TUNING / 2).unref();
 }
 
 /** Has launch.ts save the compiled code now, and not later. */

@@ -18,8 +18,6 @@ import { promisify } from 'node:util';
 import { createProxy } from 'ngcache';
 
 const COMMAND = 'node_modules/.bin/ngcache';
-/** server/tuning.ts sets V8's flags a second after the start. In milliseconds. */
-const TUNED_AFTER = 1200;
 const dir = mkdtempSync('internals-');
 
 async function check(what: string, steps: () => Promise<void>): Promise<void> {
@@ -129,6 +127,18 @@ async function checkRun(): Promise<void> {
   });
 }
 
+async function checkFlags(): Promise<void> {
+  await check('V8 takes the flags, and says nothing', async () => {
+    const script = `const { cachedDataVersionTag } = require('node:v8');
+      const untuned = cachedDataVersionTag();
+      require('./node_modules/ngcache/dist/server/tuning.js').tuneRuntime();
+      const work = () => cachedDataVersionTag() === untuned && setImmediate(work);
+      work();`;
+    const output = await promisify(execFile)(process.execPath, ['-e', script], { timeout: 50_000 });
+    assert.deepEqual({ ...output }, { stdout: '', stderr: '' });
+  });
+}
+
 async function checkServe(): Promise<void> {
   const settings = [`https.caDir=${dir}/ca`, `upstream.ca=${dir}/root.pem`].flatMap((setting) => ['--set', setting]);
   const flags = ['--listen', '0', '--admin-listen', '0', '--cache-dir', `${dir}/serve`, '--intercept', '*'];
@@ -139,7 +149,6 @@ async function checkServe(): Promise<void> {
   const lines = createInterface(command.stdout);
   let [proxy, admin] = ['', ''];
   await check('serve starts', async () => void ({ proxy, admin } = JSON.parse((await once(lines, 'line'))[0])));
-  const tuned = delay(TUNED_AFTER);
 
   await check('http-proxy relays an upgrade', async () => {
     const request = ask(proxy, `${origin}/`, { headers: { connection: 'upgrade', upgrade: 'echo' } }).end();
@@ -163,7 +172,6 @@ async function checkServe(): Promise<void> {
     socket.end(unknownCa);
     await logged;
   });
-  await tuned;
   await check('a connection on its way to a worker that dies is closed', async () => {
     const [worker] = workersOf(command.pid!);
     process.kill(worker, 'SIGSTOP');
@@ -179,13 +187,13 @@ async function checkServe(): Promise<void> {
         });
     });
   });
-  await check("nothing is printed on stderr, even once V8's flags are set", async () => {
+  await check('nothing is printed on stderr', async () => {
     assert.equal(errors, '');
     command.kill();
     await once(command, 'close');
   });
 }
 
-await Promise.all([checkLibrary(), checkRun(), checkServe()]);
+await Promise.all([checkLibrary(), checkRun(), checkFlags(), checkServe()]);
 console.log(`What ngcache uses of Node's internals works on Node ${process.versions.node}.`);
 process.exit();

@@ -1,7 +1,7 @@
 import { EventEmitter } from 'node:events';
-import type { ClientRequest, IncomingMessage, ServerResponse } from 'node:http';
+import { Agent, type ClientRequest, type IncomingMessage, type ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
-import { Readable } from 'node:stream';
+import { PassThrough } from 'node:stream';
 import util from 'node:util';
 import type HttpProxy from 'http-proxy';
 import type { Clock } from '../../cache/contract';
@@ -86,46 +86,56 @@ export function relayUpgrade(
       link = dialled;
       if (isOver) return abort();
       link.socket.setTimeout(settings.timeouts.origin).on('timeout', onSilence);
-      open(outgoing, link.socket, settings.limits.headSize)
-        .on('response', guarded(receive))
-        .on('upgrade', guarded(takeOver))
-        .on('error', fail);
+      const listen = (made: ClientRequest): void => {
+        address(made, outgoing);
+        made.on('response', guarded(receive)).on('upgrade', guarded(takeOver));
+      };
+      open(method, agentFor(link.socket, settings.limits.headSize), guarded(listen), fail);
     })
     .catch((error) => fail(Problem.from(error)));
 }
 
-let proxy: HttpProxy | undefined;
+let httpProxy: typeof HttpProxy | undefined;
 
 /**
  * As it comes, http-proxy rewrites the target, forwards hop-by-hop fields and leaves the origin's socket open when
  * the client leaves. So it is given a stand-in for the client's request, and the target and fields are set on the
  * request that it makes.
  */
-function open({ request, path, fields }: Outgoing, socket: Socket, maxHeaderSize: number): ClientRequest {
-  let opened!: ClientRequest;
-  const agent = {
-    protocol: 'http:',
-    keepAlive: true,
-    addRequest(made: ClientRequest & { onSocket(socket: Socket): void }): void {
-      // Lenient like the codec. That is safe here: the answer is never stored, and the connection never reused.
-      opened = Object.assign(made, { path, maxHeaderSize, maxHeadersCount: 0, insecureHTTPParser: true });
-      for (const [name, value] of fields.pairs()) {
-        if (name === 'Host') made.setHeader(name, value);
-        else made.appendHeader(name, value);
-      }
-      made.onSocket(socket);
-    },
-  };
+function open(
+  method: string,
+  agent: Agent,
+  onRequest: (made: ClientRequest) => void,
+  onError: (error: Error) => void,
+): void {
+  const buffer = new PassThrough();
   const standIn = Object.assign(new EventEmitter(), { method: 'POST', url: '/', headers: {}, socket: {} });
-  const options = { target: { host: 'origin' }, method: request.method, toProxy: true, selfHandleResponse: true };
-  (proxy ??= loadHttpProxy().createProxyServer()).web(
-    standIn as unknown as IncomingMessage,
-    { finished: true } as ServerResponse,
-    { ...options, agent, buffer: Readable.from([]) },
-    // The caller listens for errors on the request.
-    () => {},
-  );
-  return opened;
+  const proxy = (httpProxy ??= loadHttpProxy()).createProxyServer().once('proxyReq', (made) => {
+    onRequest(made);
+    buffer.end();
+  });
+  const options = { target: { host: 'origin' }, method, toProxy: true, selfHandleResponse: true, agent, buffer };
+  proxy.web(standIn as unknown as IncomingMessage, { finished: true } as ServerResponse, options, onError);
+}
+
+function address(made: ClientRequest, { path, fields }: Outgoing): void {
+  made.path = path;
+  for (const [name, value] of fields.pairs()) {
+    if (name === 'Host') made.setHeader(name, value);
+    else made.appendHeader(name, value);
+  }
+}
+
+/** An agent that has only this connection. */
+function agentFor(socket: Socket, maxHeaderSize: number): Agent {
+  const agent: Agent & { addRequest?(made: ClientRequest, ...rest: unknown[]): void } = new Agent({ keepAlive: true });
+  agent.createConnection = () => socket;
+  // Lenient like the codec. That is safe here: the answer is never stored, and the connection never reused.
+  // http-proxy passes on no such options. A Node that does not call this method parses strictly.
+  const lenient = { maxHeaderSize, maxHeadersCount: 0, insecureHTTPParser: true };
+  const add = agent.addRequest?.bind(agent);
+  if (add) agent.addRequest = (made, ...rest) => add(Object.assign(made, lenient), ...rest);
+  return agent;
 }
 
 /** http-proxy takes `util._extend` as it loads, and from Node 22 on that prints a warning at its first use. */

@@ -61,7 +61,9 @@ writeFileSync(`${dir}/root.pem`, root.cert);
 const plain = http.createServer((request, response) =>
   response.end(request.url === '/issuer' ? intermediate.der : 'ok'),
 );
-plain.on('upgrade', (_, socket) => socket.end('HTTP/1.1 101 OK\r\nConnection: Upgrade\r\nUpgrade: echo\r\n\r\n'));
+plain.on('upgrade', (_, socket) =>
+  socket.end('HTTP/1.1 101 OK\r\nConnection: Upgrade\r\nUpgrade: echo\r\nX-Odd: a\x01b\r\n\r\n'),
+);
 const origin = `http://127.0.0.1:${await portOf(plain)}`;
 const { key, cert } = await certify('localhost', {
   by: intermediate,
@@ -150,7 +152,7 @@ async function checkServe(): Promise<void> {
   let [proxy, admin] = ['', ''];
   await check('serve starts', async () => void ({ proxy, admin } = JSON.parse((await once(lines, 'line'))[0])));
 
-  await check('http-proxy relays an upgrade', async () => {
+  await check("http-proxy relays an upgrade that Node's strict parser would refuse", async () => {
     const request = ask(proxy, `${origin}/`, { headers: { connection: 'upgrade', upgrade: 'echo' } }).end();
     (await once(request, 'upgrade'))[1].destroy();
   });

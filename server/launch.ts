@@ -1,4 +1,4 @@
-import { mkdirSync, readdirSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { basename, dirname, join } from 'node:path';
 import { cachedDataVersionTag } from 'node:v8';
@@ -76,7 +76,8 @@ function readCode(path: string, sumOf: (code: Buffer) => number): { code: Buffer
 function writeCode(path: string, script: Script, count: number, sumOf: (code: Buffer) => number): void {
   const draft = `${path}.${process.pid}`;
   try {
-    mkdirSync(dirname(path), { recursive: true, mode: 0o755 });
+    // Without its parents: an installation that has been removed meanwhile must not come back.
+    if (!existsSync(dirname(path))) mkdirSync(dirname(path), { mode: 0o755 });
     writeFileSync(draft, '', { mode: 0o644 });
   } catch {
     // An installation that is read-only starts a little slower.

@@ -41,10 +41,9 @@ test('HTTPS is cached with no set-up: several at once, then from the cache, then
   });
 });
 
-test('a command may remove ngcache, as npm ci does where that is a dependency', async () => {
-  const { origin, options } = await secureOrigin();
-  origin.replies(FRESH, 'one');
-  const [from, to] = [ROOT, join(options.cwd, 'node_modules/ngcache')];
+/** Returns the path of the command. */
+function installIn(prefix) {
+  const [from, to] = [ROOT, join(prefix, 'node_modules/ngcache')];
   const built = [
     'bundle.js',
     'packages',
@@ -56,13 +55,26 @@ test('a command may remove ngcache, as npm ci does where that is a dependency', 
   for (const path of ['package.json', ...built.map((name) => `dist/${name}`)])
     cpSync(join(from, path), join(to, path), { recursive: true });
   symlinkSync(join(from, 'node_modules'), join(to, 'node_modules'));
+  return join(to, 'dist/cli/main.js');
+}
+
+test('a command may remove ngcache, as npm ci does where that is a dependency', async () => {
+  const { origin, options } = await secureOrigin();
+  origin.replies(FRESH, 'one');
+  const main = installIn(options.cwd);
   // With a CA that is there already, no certificate is made before the command starts.
   const ca = ['--set', `https.caDir=${dirname(options.env.SSL_CERT_FILE)}`];
   const script = 'rm -r node_modules && "$0" -e "$1" "$2"';
   const command = ['sh', '-c', script, process.execPath, FETCH, origin.url];
-  const args = [join(to, 'dist/cli/main.js'), 'run', ...ca, ...command];
+  const args = [main, 'run', ...ca, ...command];
   expect(await succeeds(run(process.execPath, args, options))).toBe('200 3\n');
   expect(existsSync(join(options.cwd, 'node_modules'))).toBe(false);
+});
+
+test('a global installation that the command removes stays removed', async () => {
+  const prefix = temporaryDirectory();
+  await succeeds(run(process.execPath, [installIn(prefix), 'run', '--', 'rm', '-r', prefix]));
+  expect(existsSync(prefix)).toBe(false);
 });
 
 test("the command keeps NO_PROXY and the system's roots, and the bundle is gone afterwards", async () => {

@@ -15,6 +15,7 @@ import type { Variant } from '../variant';
 import { Body, newBodyId } from './bodies/body';
 import { BodyFile } from './bodies/body-file';
 import { repackSparseBodies } from './bodies/repack';
+import { WriteBehind } from './bodies/write-behind';
 import type { Listed, Position, Query } from './catalog';
 import type { Change } from './change-feed';
 import { DiskGuard } from './disk-guard';
@@ -44,6 +45,7 @@ export class Store {
   private readonly loader: Loader;
   private readonly writer: Writer;
   private readonly bodies: string;
+  private readonly writeBehind = new WriteBehind();
   private readonly background = new Set<Promise<unknown>>();
 
   private constructor(
@@ -202,7 +204,7 @@ export class Store {
   }
 
   createBody(key: string, id: string = newBodyId()): Body {
-    return new Body(id, this.bodies, (bytes) => this.maintenance.space.reserve(id, key, bytes));
+    return new Body(id, this.bodies, (bytes) => this.maintenance.space.reserve(id, key, bytes), this.writeBehind);
   }
 
   openBody(key: string, { record: { body } }: Variant): Promise<Body> {

@@ -4,9 +4,7 @@ import { RangeSet } from '../../../http/range-set';
 import { BodyFile } from './body-file';
 import { BLOCK_SIZE, blockOf, type Segment } from './segment-file';
 import type { Reservation } from './space';
-
-/** How much may wait for the disk before the download has to. */
-const WRITE_BEHIND = 4 * 1024 * 1024;
+import type { WriteBehind } from './write-behind';
 
 export const BODY_ID = /^[0-9a-z]{9}-[0-9a-f]{12}-[0-9a-z]+$/;
 const processMark = randomBytes(6).toString('hex');
@@ -58,6 +56,7 @@ export class Body implements Backlog {
     private readonly directory: string,
     /** Has a file of this size counted against the size limit. */
     private readonly reserve: (bytes: number) => Reservation,
+    private readonly writeBehind: WriteBehind,
   ) {}
 
   /** Opens the file that the record describes. It takes more bytes only if it is partial and `mayExtend`. */
@@ -90,7 +89,7 @@ export class Body implements Backlog {
   }
 
   get isBacklogged(): boolean {
-    return !this.frozen && this.unwritten > WRITE_BEHIND;
+    return !this.frozen && this.unwritten > this.writeBehind.allowance;
   }
 
   /** Keeps the bytes that it does not have yet, unless it is frozen. */
@@ -205,6 +204,7 @@ export class Body implements Backlog {
   }
 
   private async writeSealed(): Promise<void> {
+    this.writeBehind.writers++;
     try {
       for (let due; !this.frozen && (due = this.runs.filter((run) => run.sealed)).length > 0;) {
         const written = due;
@@ -218,6 +218,8 @@ export class Body implements Backlog {
     } catch (error) {
       this.frozen = true;
       this.listener?.writeFailed(error as Error);
+    } finally {
+      this.writeBehind.writers--;
     }
     this.writing = undefined;
   }

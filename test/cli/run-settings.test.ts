@@ -2,6 +2,7 @@ import { chmodSync, chownSync, mkdirSync, readFileSync, rmSync, symlinkSync, wri
 import { dirname, join, relative } from 'node:path';
 import { commandFor, makeDirectory } from '../../cli/run/environment';
 import { planFor } from '../../cli/run/plan';
+import { writePreload } from '../../cli/run/preload-file';
 import { rootsInStore, trustStoreOf } from '../../cli/run/java/trust-store';
 import { node as nodeTool } from '../../cli/run/tools/node';
 import { npm as npmTool } from '../../cli/run/tools/npm';
@@ -161,6 +162,18 @@ test("the command's files get a plain, absolute path whatever TMPDIR is", async 
     rmSync(directory, { recursive: true });
     expect(directory).toMatch(/^\/[\w./-]+$/);
   }
+});
+
+test("what lies at the name of Node's preload is replaced, or else not used", async () => {
+  const directory = await makeDirectory(temporaryDirectory());
+  const write = (name, text) => (writeFileSync(join(directory, name), text), join(directory, name));
+  const path = writePreload({ directory, write });
+  const source = readFileSync(path, 'utf8');
+  writeFileSync(path, 'planted');
+  expect(readFileSync(writePreload({ directory, write }), 'utf8')).toBe(source);
+  rmSync(path);
+  mkdirSync(path);
+  expect(readFileSync(writePreload({ directory, write }), 'utf8')).toBe(source);
 });
 
 test("another user's file in a directory like /tmp names no proxy", async () => {

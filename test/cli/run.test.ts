@@ -67,14 +67,18 @@ test('a command may remove ngcache, as npm ci does where that is a dependency', 
   const script = 'rm -r node_modules && "$0" -e "$1" "$2"';
   const command = ['sh', '-c', script, process.execPath, FETCH, origin.url];
   const args = [main, 'run', ...ca, ...command];
-  expect(await succeeds(run(process.execPath, args, options))).toBe('200 3\n');
+  const env = { ...options.env, TMPDIR: temporaryDirectory() };
+  expect(await succeeds(run(process.execPath, args, { ...options, env }))).toBe('200 3\n');
   expect(existsSync(join(options.cwd, 'node_modules'))).toBe(false);
 });
 
-test('a global installation that the command removes stays removed', async () => {
+test('a global installation that the command removes stays removed, and Node starts, after the run too', async () => {
   const prefix = temporaryDirectory();
-  await succeeds(run(process.execPath, [installIn(prefix), 'run', '--', 'rm', '-r', prefix]));
+  const script = `rm -r "$1" && "$0" -p 'process.env.NODE_OPTIONS ?? ""'`;
+  const args = [installIn(prefix), 'run', 'sh', '-c', script, process.execPath, prefix];
+  const options = await succeeds(run(process.execPath, args, { env: { TMPDIR: temporaryDirectory() } }));
   expect(existsSync(prefix)).toBe(false);
+  expect(await succeeds(run(process.execPath, ['-p', '1'], { env: { NODE_OPTIONS: options.trim() } }))).toBe('1\n');
 });
 
 test("the command keeps NO_PROXY and the system's roots, and the bundle is gone afterwards", async () => {

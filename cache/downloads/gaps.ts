@@ -71,11 +71,10 @@ export class Gaps {
   }
 
   /** Whether all of a range is held, coming, or can be asked for. */
-  canSupply({ start, end }: ByteRange, request: CacheRequest): boolean {
-    const { body, length = Infinity } = this.download;
-    const from = body.nextMissing(start);
-    const until = Math.min(end, length);
-    return from >= until || this.canFetchFor(request) || (this.fetchFor(from)?.range.end ?? 0) >= until;
+  canSupply(range: ByteRange, request: CacheRequest): boolean {
+    const gap = this.firstIn([range]);
+    if (!gap || this.canFetchFor(request)) return true;
+    return (this.fetchFor(gap.start)?.range.end ?? 0) >= Math.min(gap.end, this.download.length ?? Infinity);
   }
 
   /** Starts a fetch at the beginning of `range`, up to where bytes are held or already coming. */

@@ -26,6 +26,7 @@ import { MemoryTier } from './memory-tier';
 import { Maintenance } from './maintenance';
 import { isFull, ReadOnly } from './sqlite/database';
 import type { Rewrite } from './write-entries';
+import { WriteQueue } from './write-queue';
 import { Writer } from './writer';
 import { bodiesPath, markersPath } from './directory';
 
@@ -43,6 +44,7 @@ export class Store {
   private readonly disk: DiskGuard;
   private readonly maintenance: Maintenance;
   private readonly loader: Loader;
+  private readonly queue = new WriteQueue();
   private readonly writer: Writer;
   private readonly bodies: string;
   private readonly writeBehind = new WriteBehind();
@@ -71,14 +73,14 @@ export class Store {
       isInUse: (key) => this.traffic?.isInUse(key) ?? false,
       evicted: (keys) => this.apply({ rewritten: [...keys] }),
     });
-    this.writer = new Writer(this.disk, {
+    this.writer = new Writer(this.queue, this.disk, {
       maxSize: () => settings().maxSize,
       written: (rewrite) => this.reconcile(rewrite),
       failed: (keys) => this.apply({ rewritten: keys }),
       keepWithinLimit: () => this.maintenance.keepWithinLimit(),
     });
     this.loader = new Loader({
-      read: (keys) => this.disk.use((tier) => tier.read(keys, (key, stored) => this.writer.queue.applyTo(key, stored))),
+      read: (keys) => this.disk.use((tier) => tier.read(keys, (key, stored) => this.queue.applyTo(key, stored))),
       found: (entry) => this.memory.offer(entry),
       again: async (key) => this.memory.get(key) ?? this.load(key),
     });
@@ -160,14 +162,14 @@ export class Store {
   /** RFC 9111 §4.4 */
   invalidate(key: string): void {
     this.forget({ url: key }, Infinity);
-    this.writer.queue.announce({ url: key }, this.clock());
+    this.queue.announce({ url: key }, this.clock());
     this.edit(key, invalidating);
   }
 
   /** Removes the entries that match, or with `soft` marks them stale, and returns their number. */
   async purge(filter: EntryFilter, soft: boolean): Promise<number> {
     this.traffic?.purged(filter, Infinity);
-    this.writer.queue.announce(filter, this.clock());
+    this.queue.announce(filter, this.clock());
     const tagged = new Set<string>();
     const count = await this.rewrite(filter, (entry) => {
       if ('tag' in filter && entry.properties.tags?.includes(filter.tag)) tagged.add(entry.key);
@@ -184,7 +186,7 @@ export class Store {
     await this.write().catch((error: Error) => {
       // This may be the purge that makes room for the rest of the queue.
       if (!isFull(error.cause)) throw error;
-      this.writer.queue.dropAdditions(filter, Infinity);
+      this.queue.dropAdditions(filter, Infinity);
     });
     return this.disk.use((tier) => tier.editMatching(filter, edit, (keys) => this.apply({ rewritten: keys })));
   }
@@ -288,7 +290,7 @@ export class Store {
         entry?.properties,
         entry?.variants.map(({ record }) => [record.body, record.receivedAt, record.expired]),
       ]);
-    if (!this.writer.queue.has(key) && summary(known) !== summary(after)) this.memory.delete(key);
+    if (!this.queue.has(key) && summary(known) !== summary(after)) this.memory.delete(key);
   }
 
   private apply({ rewritten = [], purged = [] }: Change): void {
@@ -302,7 +304,7 @@ export class Store {
   private forget(filter: EntryFilter, requestedBy: number): void {
     this.memory.deleteMatching(filter);
     this.loader.outdate('url' in filter ? filter.url : undefined);
-    this.writer.queue.dropAdditions(filter, requestedBy);
+    this.queue.dropAdditions(filter, requestedBy);
     this.traffic?.purged(filter, requestedBy);
   }
 

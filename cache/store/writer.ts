@@ -2,7 +2,7 @@ import type { Edit } from '../entry';
 import type { Variant } from '../variant';
 import type { DiskGuard } from './disk-guard';
 import type { Rewrite } from './write-entries';
-import { type Batch, WriteQueue } from './write-queue';
+import type { Batch, WriteQueue } from './write-queue';
 
 /** How long an edit may wait for others to share its transaction, in milliseconds. */
 const WRITE_DELAY = 50;
@@ -21,13 +21,13 @@ interface Owner {
 
 /** Writes the queued edits to disk in batches, one transaction at a time. */
 export class Writer {
-  readonly queue = new WriteQueue();
   private beingWritten: Batch | undefined;
   private writing: Promise<void> = Promise.resolve();
   private nextWrite: Promise<void> | undefined;
   private timer: NodeJS.Timeout | undefined;
 
   constructor(
+    private readonly queue: WriteQueue,
     private readonly disk: DiskGuard,
     private readonly owner: Owner,
   ) {}

@@ -116,7 +116,7 @@ export class Listener implements ConnectionHost {
       // Only HTTP/1 can be served half closed. node:http2 would keep the connection until it times out.
       if (socket.alpnProtocol !== 'h2') return void this.serve(socket.off('end', onEnd), peer);
       const session = serveHttp2(this, socket, peer);
-      // For a Node that keeps that state elsewhere. Only a client's socket emits this by itself.
+      // If clearing `secureConnecting` did not do, the session waits for this. Only a client's socket emits it.
       if (session.connecting) socket.emit('secureConnect');
       socket.once('close', () => peer.pinning?.release());
       this.sessions.add(session.once('close', () => this.sessions.delete(session)));

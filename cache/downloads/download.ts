@@ -232,6 +232,10 @@ export class Download implements Source, GapsOwner, BodyListener {
     this.regulate();
   }
 
+  stoppedWaiting(): void {
+    this.regulate();
+  }
+
   writeFailed(error: Error): void {
     this.parts.store.bodyWriteFailed(error);
     this.drop('store-failing');

@@ -24,6 +24,8 @@ export interface BodyListener {
   readonly isAwaited: boolean;
   /** The size limit leaves no room for more. */
   outOfRoom(): void;
+  /** The body was frozen while it waited for room, so nothing waits for the disk any more. */
+  stoppedWaiting(): void;
   writeFailed(error: Error): void;
   damaged(): void;
 }
@@ -232,9 +234,11 @@ export class Body implements Backlog {
       expected: toCome === undefined ? undefined : this.held.size + toCome,
       isUrgent: () => this.listener?.isAwaited ?? true,
     });
-    if (isGranted || this.frozen) return isGranted;
+    if (isGranted) return true;
+    const wasFrozen = this.frozen;
     this.frozen = true;
-    this.listener?.outOfRoom();
+    if (wasFrozen) this.listener?.stoppedWaiting();
+    else this.listener?.outOfRoom();
     return false;
   }
 }

@@ -1,3 +1,4 @@
+import { Download } from '../../../cache/downloads/download';
 import { Body, newBodyId } from '../../../cache/store/bodies/body';
 import { BLOCK_SIZE } from '../../../cache/store/bodies/segment-file';
 import { WriteBehind } from '../../../cache/store/bodies/write-behind';
@@ -11,7 +12,7 @@ function waitingBodies(count, writeBehind) {
   const directory = temporaryDirectory();
   let grant;
   const granted = new Promise((resolve) => (grant = resolve));
-  const reserve = () => ({ bytes: 0, grow: () => granted, cancel() {}, async release() {} });
+  const reserve = () => ({ bytes: 0, grow: () => granted, cancel: () => grant(false), async release() {} });
   return { grant, bodies: Array.from({ length: count }, () => new Body(newBodyId(), directory, reserve, writeBehind)) };
 }
 
@@ -38,4 +39,20 @@ test.each([
 
   alone.grant(false);
   await Promise.all([...crowd.bodies, ...alone.bodies].map((body) => body.close()));
+});
+
+test('a download that waits for room goes on when its body is frozen', async () => {
+  const [body] = waitingBodies(1, new WriteBehind()).bodies;
+  const variant = { head: {}, record: {}, isComplete: false };
+  const download = new Download({ settings: () => ({ maxObjectSize: 5 * MiB }) }, 'key', variant, body, {});
+  download.hold();
+  let isPaused = false;
+  const flow = { pause: () => (isPaused = true), resume: () => (isPaused = false) };
+  const fetch = download.adoptRange({ start: 0, end: Infinity }, flow);
+  while (!isPaused) fetch.chunk(BLOCK);
+  // The rest of a read still arrives, and takes the body past its limit.
+  fetch.chunk(content(MiB));
+  await body.flush();
+  expect([body.isFrozen, isPaused]).toEqual([true, false]);
+  await body.close();
 });

@@ -3,9 +3,10 @@ import { renameSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import type { PrivateProxy } from './tool';
 
+export const PRELOAD = join(__dirname, 'fetch-preload.js');
 const SOURCE = `// Written by "ngcache run", for the Node processes of its command.
 try {
-  require(${JSON.stringify(join(__dirname, 'fetch-preload.js'))});
+  require(${JSON.stringify(PRELOAD)});
 } catch (error) {
   if (!['MODULE_NOT_FOUND', 'ENOENT', 'EACCES'].includes(error.code)) throw error;
 }

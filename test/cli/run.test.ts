@@ -64,21 +64,21 @@ test('a command may remove ngcache, as npm ci does where that is a dependency', 
   const main = installIn(options.cwd);
   // With a CA that is there already, no certificate is made before the command starts.
   const ca = ['--set', `https.caDir=${dirname(options.env.SSL_CERT_FILE)}`];
-  const script = 'rm -r node_modules && "$0" -e "$1" "$2"';
+  const script = 'rm -r node_modules && echo "$NODE_OPTIONS" > options && "$0" -e "$1" "$2"';
   const command = ['sh', '-c', script, process.execPath, FETCH, origin.url];
   const args = [main, 'run', ...ca, ...command];
   const env = { ...options.env, TMPDIR: temporaryDirectory() };
   expect(await succeeds(run(process.execPath, args, { ...options, env }))).toBe('200 3\n');
   expect(existsSync(join(options.cwd, 'node_modules'))).toBe(false);
+  // As a process does that the command has left running.
+  const NODE_OPTIONS = readFileSync(join(options.cwd, 'options'), 'utf8').trim();
+  expect(await succeeds(run(process.execPath, ['-p', '1'], { env: { NODE_OPTIONS } }))).toBe('1\n');
 });
 
-test('a global installation that the command removes stays removed, and Node starts, after the run too', async () => {
+test('a global installation that the command removes stays removed', async () => {
   const prefix = temporaryDirectory();
-  const script = `rm -r "$1" && "$0" -p 'process.env.NODE_OPTIONS ?? ""'`;
-  const args = [installIn(prefix), 'run', 'sh', '-c', script, process.execPath, prefix];
-  const options = await succeeds(run(process.execPath, args, { env: { TMPDIR: temporaryDirectory() } }));
+  await succeeds(run(process.execPath, [installIn(prefix), 'run', '--', 'rm', '-r', prefix]));
   expect(existsSync(prefix)).toBe(false);
-  expect(await succeeds(run(process.execPath, ['-p', '1'], { env: { NODE_OPTIONS: options.trim() } }))).toBe('1\n');
 });
 
 test("the command keeps NO_PROXY and the system's roots, and the bundle is gone afterwards", async () => {

@@ -1,4 +1,5 @@
-import { writePreload } from '../preload-file';
+import { isDependencyAt } from '../installation';
+import { PRELOAD, writePreload } from '../preload-file';
 import { allSetTo, type Tool } from '../tool';
 
 const ROOT_FILES = ['NODE_EXTRA_CA_CERTS', 'DENO_CERT'];
@@ -21,7 +22,9 @@ export const node: Tool = {
       connect(proxy) {
         const variables = { ...allSetTo(proxy.bundle, ROOT_FILES), NODE_USE_ENV_PROXY };
         if (!needsPreload) return variables;
-        const option = `--require ${JSON.stringify(writePreload(proxy))}`;
+        // Commands empty the temporary directory more often than they remove a global installation.
+        const preload = isDependencyAt(user.directory) ? writePreload(proxy) : PRELOAD;
+        const option = `--require ${JSON.stringify(preload)}`;
         return own.includes(option) ? variables : { ...variables, NODE_OPTIONS: `${own} ${option}`.trim() };
       },
     };

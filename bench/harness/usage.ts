@@ -40,15 +40,6 @@ export function timeWithoutCore(): number {
   return Number(readIfAlive('/proc/self/schedstat').split(' ')[1] ?? 0) / 1e6;
 }
 
-/** How many TCP segments the kernel has dropped at a full receive buffer, on the whole machine. */
-export function droppedSegments(): number {
-  const [names = [], counts = []] = readIfAlive('/proc/net/netstat')
-    .split('\n')
-    .filter((line) => line.startsWith('TcpExt:'))
-    .map((line) => line.split(' '));
-  return Number(counts[names.indexOf('TCPRcvQDrop')]);
-}
-
 export function descriptorsOf(pid: number): number {
   return readdirSync(`/proc/${pid}/fd`).length;
 }

@@ -3,9 +3,9 @@ import { reserveProxyCore } from '../harness/cores';
 import { LOOPBACK } from '../harness/ports';
 import { printTable, saveResults, verdict } from '../harness/results';
 import { type Scope, withScope } from '../harness/scope';
-import { formatSpread, median, spreadOf, sum } from '../harness/statistics';
-import { mebibytes, times, whole } from '../harness/units';
-import { droppedSegments, untilIdle, usageOf } from '../harness/usage';
+import { formatSpread, median, spreadOf } from '../harness/statistics';
+import { mebibytes, times } from '../harness/units';
+import { untilIdle, usageOf } from '../harness/usage';
 import { startNgcache } from '../proxies/ngcache';
 import { pullImage, pushImage } from './image';
 import { bytesSent, type Registry, registryVersion, startRegistry } from './registry';
@@ -21,8 +21,8 @@ interface Round {
   milliseconds: number;
   originBytes: number;
   cpuSeconds: number;
-  /** After a drop TCP backs off, and a pull waits for a reason that is not the mirror's. */
-  drops: number;
+  /** The clients share one core. If this is near the round's time, the mirror waited for them. */
+  clientCpuSeconds: number;
 }
 
 type Run = Record<'cold' | 'warm', Round>;
@@ -31,16 +31,17 @@ type Start = (scope: Scope) => Promise<Registry>;
 /** What a mirror goes on to fetch and store after its clients have gone counts for its bytes and CPU, not its time. */
 async function round(mirror: Registry, origin: Registry, pulls: number): Promise<Round> {
   const { pid } = mirror.child;
-  const dropped = droppedSegments();
+  const clientBefore = process.cpuUsage();
   const [sent, used, began] = [bytesSent(origin), usageOf(pid).cpuSeconds, performance.now()];
   await Promise.all(Array.from({ length: pulls }, (_, index) => pullImage(mirror.url, index === 0)));
   const milliseconds = performance.now() - began;
+  const client = process.cpuUsage(clientBefore);
   for (const leader of [origin.child.pid, pid]) await untilIdle(leader);
   return {
     milliseconds,
     originBytes: bytesSent(origin) - sent,
     cpuSeconds: usageOf(pid).cpuSeconds - used,
-    drops: droppedSegments() - dropped,
+    clientCpuSeconds: (client.user + client.system) / 1e6,
   };
 }
 
@@ -79,7 +80,7 @@ run<Flags>(command, async (flags) => {
   const results = await withScope((scope) => compare(scope, flags));
   const of = (runs: Run[], state: keyof Run, figure: keyof Round): number[] => runs.map((each) => each[state][figure]);
   printTable(`${flags.pulls} pulls at once of an image of ${mebibytes(flags.size)}`, [
-    ['Mirror', 'Cache', 'Milliseconds, median (range)', 'From the origin', 'CPU seconds', 'TCP drops'],
+    ['Mirror', 'Cache', 'Milliseconds, median (range)', 'From the origin', 'CPU seconds', "Clients' CPU seconds, most"],
     ...Object.entries(results).flatMap(([name, runs]) =>
       (['cold', 'warm'] as const).map((state) => [
         name,
@@ -87,7 +88,7 @@ run<Flags>(command, async (flags) => {
         formatSpread(spreadOf(of(runs, state, 'milliseconds'))),
         mebibytes(median(of(runs, state, 'originBytes'))),
         median(of(runs, state, 'cpuSeconds')).toFixed(1),
-        whole(sum(of(runs, state, 'drops'))),
+        Math.max(...of(runs, state, 'clientCpuSeconds')).toFixed(1),
       ]),
     ),
   ]);

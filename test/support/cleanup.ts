@@ -1,4 +1,5 @@
-import { mkdtempSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { mkdtempSync, readdirSync, statSync } from 'node:fs';
+import { rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 
@@ -14,7 +15,8 @@ export async function runCleanups() {
 
 export function temporaryDirectory() {
   const directory = mkdtempSync(join(tmpdir(), 'ngcache-test-'));
-  afterTest(() => rmSync(directory, { recursive: true, force: true, maxRetries: 3 }));
+  // Workers write for a moment after their primary is killed. Unlike rmSync, rm lists the directory again when it retries.
+  afterTest(() => rm(directory, { recursive: true, force: true, maxRetries: 5 }));
   return directory;
 }
 

@@ -20,6 +20,9 @@ export class VersionLost extends Problem {
   }
 }
 
+/** Whoever was fetching the body has cut it on purpose, or has tried to resume it already. */
+export class GivenUp extends Problem {}
+
 /** Whether an answer to a request for more bytes is a passing failure, which says nothing about the version. */
 export function isTransient(answer: ResponseHead): boolean {
   return answer.status >= 500 || answer.status === 429 || answer.status === 408;
@@ -101,6 +104,7 @@ class Resumption implements Sink, Flow {
       !first ||
       validator === undefined ||
       !brokeOff ||
+      error instanceof GivenUp ||
       this.fruitless >= retries ||
       ++this.total > MOST_RESUMPTIONS
     ) {

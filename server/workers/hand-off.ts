@@ -7,6 +7,7 @@ import {
 } from 'node:http';
 import { json } from 'node:stream/consumers';
 import type { CacheRequest, Reply } from '../../cache/contract';
+import { GivenUp } from '../../cache/downloads/resume';
 import { type Flow, NO_FLOW, type Sink } from '../../copier/contract';
 import { BoundedMap } from '../../collections/bounded-map';
 import type { Decision } from '../../policy/decision';
@@ -39,6 +40,9 @@ type Answer = { decision: Decision } & (
     }
   | { problem: [type: ProblemType, message: string, status: number] }
 );
+
+/** Follows a body as its trailer. Only a worker that has gone leaves it out, so only then is the body resumed. */
+type Ending = { trailers: readonly string[] } | { problem: [type: ProblemType, message: string] };
 
 /** The other worker has gone, which says nothing about the origin. */
 export class WorkerLost extends Problem {
@@ -85,9 +89,14 @@ export function handOff(
     resume: () => response?.resume(),
   });
   asking.on('error', lost).on('response', (incoming) => {
-    const answer = JSON.parse(Buffer.from(incoming.headers.answer as string, 'base64').toString()) as Answer;
+    const answer = decoded<Answer>(incoming.headers.answer as string);
     let offset = 0;
-    response = incoming.on('error', lost).on('end', () => end(() => sink.done(new Fields(incoming.rawTrailers))));
+    const finish = (): void => {
+      const ending = decoded<Ending>(incoming.trailers.ending!);
+      if ('problem' in ending) sink.problem(new GivenUp(...ending.problem));
+      else sink.done(new Fields(ending.trailers));
+    };
+    response = incoming.on('error', lost).on('end', () => end(finish));
     incoming.on('data', (bytes: Buffer) => isOver || sink.chunk(bytes, (offset += bytes.length) - bytes.length));
     onDecision(answer.decision);
     if ('problem' in answer)
@@ -122,8 +131,11 @@ export function serveHandOffs(engine: Engine, accept: (request: CacheRequest, re
 function replyTo(response: ServerResponse): Reply {
   let flow: Flow = NO_FLOW;
   let decision: Decision = { result: 'error', reason: 'failed' };
-  const answer = (value: Answer): void =>
-    response.writeHead(200, { answer: Buffer.from(JSON.stringify(value)).toString('base64') }).flushHeaders();
+  const answer = (value: Answer): void => response.writeHead(200, { answer: encoded(value) }).flushHeaders();
+  const end = (ending: Ending): void => {
+    response.addTrailers({ ending: encoded(ending) });
+    response.end();
+  };
   response.on('drain', () => flow.resume()).on('close', () => response.writableEnded || flow.abort());
   return {
     get isOpen() {
@@ -135,15 +147,20 @@ function replyTo(response: ServerResponse): Reply {
     head: ({ status, statusText, fields, receivedAt, provenance }) =>
       answer({ decision, head: [status, statusText, fields.lines, receivedAt, provenance] }),
     chunk: (bytes) => response.write(bytes) || flow.pause(),
-    done(trailers) {
-      if (trailers) response.addTrailers(trailers.pairs());
-      response.end();
-    },
+    done: (trailers) => end({ trailers: trailers?.lines ?? [] }),
     problem(error) {
-      if (response.headersSent) return void response.destroy();
       const { type, message, status } = Problem.from(error);
+      if (response.headersSent) return end({ problem: [type, message] });
       answer({ decision, problem: [type, message, status] });
       response.end();
     },
   };
+}
+
+function encoded(value: Answer | Ending): string {
+  return Buffer.from(JSON.stringify(value)).toString('base64');
+}
+
+function decoded<Value>(text: string): Value {
+  return JSON.parse(Buffer.from(text, 'base64').toString()) as Value;
 }

@@ -124,6 +124,11 @@ export class Cursor implements FlowControl {
     const piece = this.queue[0];
     if (piece && piece.offset <= this.next) return this.send(piece);
     if (backlog && backlog.nextMissing(this.next) > this.next) return this.catchUp(backlog);
+    if (piece) {
+      // The backlog has lost bytes before the queue. `offer` would not take them, and a full queue pauses the source.
+      this.resend({ start: this.next, end: this.end });
+      return true;
+    }
     const refusal = this.host.starved(this);
     if (refusal) this.fail(refusal);
     return false;

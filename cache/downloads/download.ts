@@ -73,6 +73,8 @@ export class Download implements Source, GapsOwner, BodyListener {
     this.length = variant.head.contentLength;
     this.wasRange = options.isStored;
     body.listener = this;
+    // A reader that found the response while it was arriving may not know its length.
+    if (variant.isComplete && this.length !== undefined) this.copier.done(this.length);
     // A crash can leave every byte on disk and the record unfinished.
     if (options.isStored && !variant.isComplete && this.isWhole) this.seal();
   }

@@ -1,5 +1,5 @@
 import { eventually, gate } from '../support/eventually';
-import { content, KiB, MiB } from '../support/origin';
+import { content, file, KiB, MiB } from '../support/origin';
 import { FRESH, scene } from '../support/scene';
 
 const times = (count, make) => Array.from({ length: count }, (_, index) => make(index));
@@ -183,4 +183,29 @@ test('where nothing is stored to fall back on, a stalled reader is dropped rathe
   rest.open();
   expect(await reading.finish()).toHaveBody(body);
   await expect(stalled.finish()).rejects.toThrow('cut');
+});
+
+test('a chunked response that is completed and opened again while it is being validated arrives whole', async () => {
+  const { origin, client, proxy, admin } = await scene({ cache: { memorySize: '1MiB' } });
+  const { downloads } = proxy.instance.engine.cache;
+  const body = content(24 * MiB);
+  const [rest, confirmation] = [gate(), gate()];
+  const serve = file(origin, body, { chunked: true, pace: (sent) => sent >= MiB && rest.opened });
+  origin.handles(async (request, response) => {
+    if (request.headers['if-none-match']) await confirmation.opened;
+    return serve(request, response);
+  });
+  const first = await client.open('/');
+  const validating = client.get('/', { 'cache-control': 'no-cache' });
+  await eventually(() => expect(origin.lastRequest.headers['if-none-match']).toBe('"v1"'));
+  rest.open();
+  expect(await first.finish()).toHaveBody(body);
+  await eventually(() => expect(downloads.all()).toHaveLength(0));
+  await admin.stats();
+  // A client that does not read keeps the stored body open.
+  await client.open('/');
+  expect(downloads.all()).toHaveLength(1);
+  confirmation.open();
+  expect(await validating).toHaveBody(body);
+  expect([origin.requests.length, await admin.urls()]).toEqual([2, [`${origin.url}/`]]);
 });

@@ -8,6 +8,7 @@ import type { Variant } from './variant';
 
 /** How long a URL whose answer could not be shared is remembered, in milliseconds. */
 const HIT_FOR_PASS = 60_000;
+const LONGEST_REMEMBERED = 2048;
 const MOST_OVERTAKING = 32;
 
 /** The response that another's request has stored or validated. */
@@ -69,6 +70,7 @@ export class CacheLock {
 export class CacheLocks {
   private readonly byKey = new BusyMap<string, CacheLock[]>();
   private readonly unshareable = new BoundedMap<string, { until: number; isAbsent: boolean }>(20_000);
+  private sweptAt = 0;
 
   constructor(private readonly clock: Clock) {}
 
@@ -110,7 +112,13 @@ export class CacheLocks {
 
   /** `isAbsent` says that the store has nothing for the key either, which saves asking it. */
   rememberUnshareable(key: string, isAbsent: boolean): void {
-    if (!this.remembered(key)) this.unshareable.set(key, { until: this.clock() + HIT_FOR_PASS, isAbsent });
+    if (key.length > LONGEST_REMEMBERED || this.remembered(key)) return;
+    const now = this.clock();
+    if (Math.abs(now - this.sweptAt) > HIT_FOR_PASS) {
+      this.sweptAt = now;
+      for (const marked of this.unshareable.keys()) if (!this.remembered(marked)) this.unshareable.delete(marked);
+    }
+    this.unshareable.set(key, { until: now + HIT_FOR_PASS, isAbsent });
   }
 
   remembered(key: string): { isAbsent: boolean } | undefined {

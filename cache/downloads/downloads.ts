@@ -21,6 +21,8 @@ export class BodyLost extends Error {
 export class Downloads {
   /** Is told of each body that has become complete and is kept. */
   onStored: ((key: string, variant: Variant) => void) | undefined;
+  /** Is told of each download that has ended and is not kept. */
+  onDropped: ((variant: Variant) => void) | undefined;
   private readonly byKey = new BusyMap<string, Download[]>();
   private readonly opening = new Map<string, Promise<void>>();
 
@@ -155,6 +157,7 @@ export class Downloads {
     if (!siblings?.includes(download)) return;
     if (siblings.length === 1) this.byKey.delete(key);
     else siblings.splice(siblings.indexOf(download), 1);
+    if (recorder.isDropped) this.onDropped?.(recorder.variant);
     if (!body.isOnDisk) return;
     if (hasDownloaded) this.parts.store.releaseBody(key, body, recorder.isStored);
     else void body.close();

@@ -1,5 +1,7 @@
 import { readFile, rename, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { copyOf } from '../../collections/copy-of';
+import type { Fields } from '../../http/fields';
 import { fingerprint, isCredential } from '../../policy/sharing/credentials';
 import type { Decision } from '../../policy/decision';
 import type { Exchange } from '../exchange';
@@ -10,6 +12,7 @@ const LONGEST_KEY = 2048;
 const LONGEST_VALUE = 500;
 /** The response fields that an explanation may quote. */
 const QUOTED = new Set(['cache-control', 'expires', 'vary', 'content-type', 'content-length', 'content-range']);
+const MOST_QUOTED = 10;
 const FILE = 'recent.json';
 const LARGEST_FILE = 1024 * 1024;
 
@@ -26,8 +29,13 @@ export interface Trace {
   varyValue: string | null | undefined;
 }
 
-/** It has a key for as long as it can be found. */
-type LiveTrace = Trace & { key: string | undefined };
+interface LiveTrace extends Omit<Trace, 'unstored'> {
+  /** Set for as long as it can be found. */
+  key: string | undefined;
+  /** The fields of a response that was not stored, as one string: each on its own would keep the whole head alive. */
+  quoted: string | undefined;
+  isPersonal: boolean;
+}
 
 /** The last decision for each recent URL. Those that the store cannot tell of outlive the process, in a file. */
 export class Traces {
@@ -49,22 +57,16 @@ export class Traces {
     if (decision.result !== 'hit' || trace.decision?.result !== 'hit' || trace.decision.ttl !== decision.ttl)
       trace.decision = decision;
     trace.failure = failureOf(exchange);
-    trace.varyValue =
-      decision.varyField && (request.head.varyValue(decision.varyField)?.slice(0, LONGEST_VALUE) ?? null);
-    trace.unstored =
-      response && decision.notStored
-        ? {
-            fields: response.fields
-              .filter((name) => QUOTED.has(name))
-              .lines.filter((_, index, lines) => lines[index | 1]!.length <= LONGEST_VALUE)
-              .slice(0, 20),
-            isPersonal: request.head.fields.names.some(isCredential) || response.fields.has('set-cookie'),
-          }
-        : undefined;
+    const value = decision.varyField && (request.head.varyValue(decision.varyField) ?? null);
+    trace.varyValue = value && copyOf(value.slice(0, LONGEST_VALUE));
+    const unstored = decision.notStored && response?.fields;
+    trace.quoted = unstored && quote(unstored);
+    if (unstored) trace.isPersonal = request.head.fields.names.some(isCredential) || unstored.has('set-cookie');
   }
 
   get(key: string): Trace | undefined {
-    return this.recent.get(key);
+    const trace = this.recent.get(key);
+    return trace && traceOf(trace);
   }
 
   /** Best effort. URLs can hold secrets, so the file has only their fingerprints. */
@@ -75,7 +77,7 @@ export class Traces {
     if (own.length === 0) return;
     const all = new Map([
       ...(await readSaved(directory)),
-      ...own.map(([key, trace]) => [fingerprint(key), { ...trace, key: undefined }] as const),
+      ...own.map(([key, trace]) => [fingerprint(key), traceOf(trace)] as const),
     ]);
     let room = Math.min(LARGEST_FILE, maxSize / 100);
     const newest = [...all]
@@ -101,12 +103,27 @@ export class Traces {
       status: 0,
       decision: undefined!,
       failure: undefined,
-      unstored: undefined,
+      quoted: undefined,
+      isPersonal: false,
       varyValue: undefined,
     };
     this.recent.set(key, (this.ring[place] = trace));
     return trace;
   }
+}
+
+function quote({ names, lines }: Fields): string {
+  const quoted: string[] = [];
+  for (let index = 0; index < names.length && quoted.length < 2 * MOST_QUOTED; index++) {
+    const value = lines[2 * index + 1]!;
+    if (QUOTED.has(names[index]!) && value.length <= LONGEST_VALUE) quoted.push(lines[2 * index]!, value);
+  }
+  return quoted.join('\n');
+}
+
+function traceOf({ time, method, status, decision, failure, varyValue, quoted, isPersonal }: LiveTrace): Trace {
+  const unstored = quoted === undefined ? undefined : { fields: quoted ? quoted.split('\n') : [], isPersonal };
+  return { time, method, status, decision, failure, unstored, varyValue };
 }
 
 export async function savedTrace(directory: string, key: string): Promise<Trace | undefined> {

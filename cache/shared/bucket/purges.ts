@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { readFile, rename, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import * as z from 'zod';
+import { copyOf } from '../../../collections/copy-of';
 import { type Edit, type EntryFilter, expiring, purging, tagsOf } from '../../entry';
 import { Outbox, type Purge } from '../outbox';
 import type { LocalCache } from '../tiers';
@@ -107,8 +108,9 @@ export class Purges {
     await this.save();
   }
 
-  private note(name: string): void {
-    if (this.names.has(name)) return;
+  private note(listed: string): void {
+    if (this.names.has(listed)) return;
+    const name = copyOf(listed);
     const purge = purgeNamed(name)!;
     this.names.add(name);
     this.known.add(purge);

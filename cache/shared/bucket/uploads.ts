@@ -32,6 +32,8 @@ export class Uploads {
       const upload = this.expected.get(variant.record.lineage);
       if (upload && this.expected.delete(variant.record.lineage)) this.add(key, variant, upload);
     };
+    // An upload holds its request, which for a git pack lists all the tags.
+    local.downloads.onDropped = ({ record }) => this.expected.delete(record.lineage);
   }
 
   has(key: string): boolean {

@@ -45,14 +45,17 @@ export class Gaps {
 
   /** A body with a digest is fetched in order, so that it can be checked as it comes. */
   get canFetch(): boolean {
-    const { length, recorder } = this.download;
-    const isOpen = !this.refusal && !this.hasDigest && !this.parts.settings().offline;
-    return isOpen && length !== undefined && (this.fill ?? strongValidator(recorder.variant.head)) !== undefined;
+    return !this.hasDigest && this.isResumable;
   }
 
   canFetchFor(request: CacheRequest): boolean {
-    if (this.fill) return this.canFetch;
-    return this.canFetch && !request.head.control.onlyIfCached && mayAddTo(request, this.download.recorder.variant);
+    return !this.hasDigest && this.canResumeFor(request);
+  }
+
+  /** Whether the rest can be asked for, of a body that has come in order so far. */
+  canResumeFor(request: CacheRequest): boolean {
+    if (this.fill) return this.isResumable;
+    return this.isResumable && !request.head.control.onlyIfCached && mayAddTo(request, this.download.recorder.variant);
   }
 
   /** The first part of the ranges that is not held. */
@@ -105,6 +108,12 @@ export class Gaps {
       heldUntil >= Math.min(range.end, position + NEAR) ||
       [...this.download.fetches].some((other) => other.position === heldUntil)
     );
+  }
+
+  private get isResumable(): boolean {
+    const { length, recorder } = this.download;
+    const isOpen = !this.refusal && !this.parts.settings().offline;
+    return isOpen && length !== undefined && (this.fill ?? strongValidator(recorder.variant.head)) !== undefined;
   }
 }
 

@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { setTimeout as delay } from 'node:timers/promises';
 import { reuse } from '../../../policy/caching/reuse';
+import { contradicts } from '../../../policy/caching/validation';
 import { isSetCookie } from '../../../policy/sharing/credentials';
 import type { LocalCache, Publication, Question, SharedOutcome, SharedTier } from '../tiers';
 import type { CacheRequest } from '../../contract';
@@ -164,8 +165,11 @@ export class Fleet implements SharedTier {
       const known = (await this.shared.variants(request.key)).find(
         ({ record }) => record.lineage === variant.record.lineage,
       );
-      if (known) await this.put(request.key, variant, stamp, known);
-      return known !== undefined;
+      if (!known) return false;
+      // One that was still arriving in chunks when its validation began does not know its length.
+      const sized = variant.withBody(variant.record.body, new Variant(known.record).head.contentLength);
+      await this.put(request.key, sized, stamp, known);
+      return true;
     };
     const published = this.track(update().catch(() => false));
     const lease = this.leaseFor(request, variant);
@@ -205,7 +209,7 @@ export class Fleet implements SharedTier {
           ({ shared, variant }) => !this.purges.log.covers(shared.stamp, { ...emptyEntry(key), variants: [variant] }),
         );
       const match = candidates.find(({ variant }) => isFor(variant, request));
-      const isNewer = match && (!own?.isComplete || match.shared.record.receivedAt > own.record.receivedAt);
+      const isNewer = match && improvesOn(match.variant, own);
       if (isNewer && (await this.take(request, match.shared, match.variant, own))) return true;
       // Ranges are not shared, so there is no point in queueing for one.
       if (isOurTurn || request.head.ranges || !this.redis.takesWrites || performance.now() > deadline) return false;
@@ -226,7 +230,9 @@ export class Fleet implements SharedTier {
   ): Promise<boolean> {
     const { store, downloads, settings } = this.local;
     const { lineage } = record;
-    const length = variant.head.contentLength!;
+    const length = variant.head.contentLength;
+    // A node of an earlier release can write such a record.
+    if (length === undefined) return false;
     if (own?.isComplete && own.record.lineage === lineage) {
       if (!(await this.mayTake(request.key, variant, stamp))) return false;
       downloads.refresh(request.key, variant.withBody(own.record.body, length, own.bytes));
@@ -253,10 +259,9 @@ export class Fleet implements SharedTier {
     download.isFromSharedTier = true;
     // It has no reader while the origin is asked about it.
     download.isUnattended = reuse(request, variant, this.local.clock()).reason !== 'fresh';
-    // Held until the requests that are waiting for this have looked again.
-    setImmediate(download.hold());
+    const release = download.hold();
     let lastChunkAt = { offset: -1, time: 0 };
-    void follow(download, this.shared, lineage, first, async (offset) => {
+    const following = follow(download, request, this.shared, lineage, first, async (offset) => {
       if (lastChunkAt.offset !== offset) lastChunkAt = { offset, time: performance.now() };
       const state = filling === undefined ? 'go-ahead' : await this.acquire(filling, request.key);
       // The holder may have added it, and finished, a moment ago.
@@ -265,6 +270,15 @@ export class Fleet implements SharedTier {
       if (state === 'acquired') this.leases.get(filling!)!.published = this.publish(request, download, offset, stamp);
       return state !== 'held' || performance.now() - lastChunkAt.time > settings().crowdTimeout;
     });
+    // The origin could not stand in for Redis half way, so such a body is read whole before the client gets any.
+    if (length > CHUNK_SIZE && !download.gaps.canResumeFor(request)) {
+      await following;
+      if (download.bytesArrived < length) download.recorder.drop();
+      await download.settled;
+    }
+    // Held until the requests that are waiting for this have looked again.
+    setImmediate(release);
+    if (download.recorder.isDropped) return false;
     this.counts.imported++;
     return true;
   }
@@ -292,7 +306,8 @@ export class Fleet implements SharedTier {
     const finish = async (): Promise<boolean> => {
       const [length] = await Promise.all([publisher.published, begun]);
       if (length === undefined || recorder.isDropped) {
-        if (begun) await this.shared.withdraw(request.key, recorder.variant.record.lineage);
+        // After a failed take-over too, or the next node would begin the same unfinished body.
+        if (begun || start > 0) await this.shared.withdraw(request.key, recorder.variant.record.lineage);
         return false;
       }
       await this.put(request.key, recorder.variant.withBody(recorder.variant.record.body, length), stamp);
@@ -340,4 +355,10 @@ export class Fleet implements SharedTier {
     this.publishing.add(work);
     return work.finally(() => this.publishing.delete(work));
   }
+}
+
+/** Parts are not shared, so this node may hold some of a version that has replaced the fleet's. */
+function improvesOn(shared: Variant, own: Variant | undefined): boolean {
+  if (!own || shared.record.receivedAt > own.record.receivedAt) return true;
+  return !own.isComplete && !contradicts(shared.head, own.head);
 }

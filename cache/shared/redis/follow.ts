@@ -1,5 +1,6 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { Valve } from '../../../copier/valve';
+import type { CacheRequest } from '../../contract';
 import type { Download } from '../../downloads/download';
 import { CHUNK_SIZE, type RedisEntries } from './entries';
 
@@ -12,6 +13,7 @@ const POLL_EVERY = 20;
  */
 export async function follow(
   download: Download,
+  request: CacheRequest,
   shared: RedisEntries,
   lineage: string,
   first: Buffer | undefined,
@@ -34,6 +36,10 @@ export async function follow(
   } catch {
     // Redis is down, which is the same to the download as a chunk that is gone.
   } finally {
+    // No reader may ask for a part of a body with a digest. From here it still comes in order, and so can be checked.
+    const isUnfinished = fetch.position < end && !valve.isShut;
+    if (isUnfinished && request.sha256 !== undefined && download.gaps.canResumeFor(request))
+      download.gaps.fetch(fetch.remaining, request);
     fetch.stop();
   }
 }

@@ -79,7 +79,13 @@ export function relayUpgrade(
       }
     };
 
-  sink.start({ abort, pause: () => response?.pause(), resume: () => response?.resume() });
+  const resume = (): void => {
+    // A timeout that came during the pause does not come again by itself.
+    if (response?.isPaused()) link!.socket.setTimeout(settings.timeouts.origin);
+    response?.resume();
+  };
+
+  sink.start({ abort, pause: () => response?.pause(), resume });
   dialer
     .dial(target.origin, client.reach, 'upgrade', outgoing.via)
     .then((dialled) => {

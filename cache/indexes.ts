@@ -17,13 +17,15 @@ export class Indexes {
     private readonly announce: (filter: EntryFilter, index: CacheRequest) => Promise<void> | undefined,
   ) {}
 
-  /** Whether the key is being marked stale now. */
+  /** Whether the key is being marked stale now, or is about to be. */
   isMarking(key: string): boolean {
     if (this.running.size > 0) for (const prefix of this.running.keys()) if (key.startsWith(prefix)) return true;
     return false;
   }
 
   async settle(): Promise<void> {
+    await Promise.all(this.running.values());
+    // An index that was being written has begun its marking only now.
     await Promise.all(this.running.values());
   }
 
@@ -32,6 +34,7 @@ export class Indexes {
     const { ruling, target } = request;
     if (recorder.variant.head.status !== 200) return this.passed(request, recorder.variant.head);
     if (!ruling.rules.some((rule) => rule.marksStale)) return;
+    recorder.onSealing = (sealed) => this.prefixesOf(target).forEach((prefix) => this.track(prefix, [sealed]));
     recorder.onComplete = ({ record: { body } }) => {
       const old = before?.record.body;
       if (old?.complete && old.size === body.size && old.crc === body.crc && old.sha256 === body.sha256) return;
@@ -54,8 +57,11 @@ export class Indexes {
       began < requestedAt && requestedAt <= this.clock();
     // The index may lie among its files, and its client may have fetched some before their turn comes here.
     const edit: Edit = (entry) => (entry.key === index.key || entry.variants.every(isLater) ? entry : expiring(entry));
-    const work = [this.store.rewrite({ prefix }, edit), Promise.resolve(isNews && this.announce({ prefix }, index))];
-    const done: Promise<void> = Promise.allSettled(work).then(() => {
+    this.track(prefix, [this.store.rewrite({ prefix }, edit), isNews && this.announce({ prefix }, index)]);
+  }
+
+  private track(prefix: string, work: unknown[]): void {
+    const done: Promise<void> = Promise.allSettled([this.running.get(prefix), ...work]).then(() => {
       if (this.running.get(prefix) === done) this.running.delete(prefix);
     });
     this.running.set(prefix, done);

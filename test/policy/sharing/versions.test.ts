@@ -1,3 +1,4 @@
+import { Body } from '../../../cache/store/bodies/body';
 import { eventually, gate } from '../../support/eventually';
 import { content, file, KiB, MiB } from '../../support/origin';
 import { FRESH, scene } from '../../support/scene';
@@ -117,6 +118,24 @@ test.each([true, false])('a package that is published again heals with its index
   publish('new');
   expect(await install()).toHaveBody('new');
   expect((await install()).cacheStatus).toContain('hit');
+});
+
+test('a package heals while its large index is still being written', async () => {
+  const { origin, client, admin } = await scene({ presets: ['apt'] });
+  origin.serves(Buffer.from('old'));
+  await client.get(PKG);
+  await admin.stats();
+  const [slow, flush] = [gate(), Body.prototype.flush];
+  const flushing = jest.spyOn(Body.prototype, 'flush').mockImplementation(function () {
+    return slow.opened.then(() => flush.call(this));
+  });
+  origin.serves(Buffer.alloc(300_000));
+  await client.get('/debian/dists/stable/InRelease');
+  origin.serves(Buffer.from('new'), { etag: '"new"' });
+  const answer = await client.get(PKG);
+  flushing.mockRestore();
+  slow.open();
+  expect(answer).toHaveBody('new');
 });
 
 test('a package that is fetched while its index still marks the others stays fresh', async () => {

@@ -63,6 +63,11 @@ export class LocalProcess {
     await this.engine.cache.settle().catch(() => {});
   }
 
+  /** Resolves when the files of the indexes that have arrived are marked stale in the store. */
+  async settleIndexes(): Promise<void> {
+    await this.engine.cache.indexes.settle();
+  }
+
   catchUp(): Promise<void> {
     return this.engine.cache.store.catchUp();
   }

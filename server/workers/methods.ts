@@ -11,6 +11,8 @@ export interface PrimaryMethods {
   /** The socket of the worker that owns the key, or undefined if that is now the caller. */
   claim(key: string): PrivateAddress | undefined;
   release(key: string): void;
+  /** Resolves when every process knows what the indexes that have arrived make stale. */
+  settleIndexes(): Promise<void>;
   /** Has the other processes invalidate a key, where a read-only directory cannot tell them. */
   invalidate(key: string): void;
 }

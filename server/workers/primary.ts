@@ -124,8 +124,11 @@ export class WorkerPool implements Service {
     closeStrandedConnection(worker);
     return new Promise((resolve, reject) => {
       const start = async (): Promise<ListenAddress> => {
+        const { settings } = this.engine.config;
         const address = await child.remote.start(this.share(), this.engine.dialer.ownListeners.get('admin'));
         child.isServing = true;
+        // A reload and the offline switch reach only the workers that are serving.
+        if (this.engine.config.settings !== settings) await child.remote.reload(this.share());
         return address;
       };
       const methods: PrimaryMethods = {
@@ -137,6 +140,10 @@ export class WorkerPool implements Service {
           return owner === child ? undefined : owner.address;
         },
         release: (key) => void (this.owners.get(key) === child && this.owners.delete(key)),
+        settleIndexes: async () => {
+          await this.processes.ask((each) => each.settleIndexes());
+          await this.processes.ask((each) => each.catchUp());
+        },
         invalidate: (key) => {
           this.engine.cache.store.invalidate(key);
           for (const other of this.children) if (other !== child) other.remote.invalidate(key).catch(() => {});

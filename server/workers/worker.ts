@@ -7,6 +7,7 @@ import { ProxyServer } from '../proxy-server';
 import { tuneRuntime } from '../tuning';
 import { connect } from './channel';
 import { serveHandOffs } from './hand-off';
+import { holdingIndexes } from './index-reply';
 import type { PrimaryMethods, WorkerMethods } from './methods';
 import { listenPrivately } from './private-socket';
 import { WorkerTier } from './tier';
@@ -17,7 +18,7 @@ let store: Engine['cache']['store'] | undefined;
 const methods: WorkerMethods = {
   async start(settings, admin) {
     const engine = await Engine.open(settings, {
-      protocols: PROTOCOLS,
+      protocols: [...PROTOCOLS, holdingIndexes(() => primary.settleIndexes())],
       mirrorKinds: MIRROR_KINDS,
       log: await createLogger(settings.log.level, 'stdout'),
       role: 'worker',

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { eventually, gate } from '../support/eventually';
-import { content, MiB, startOrigin } from '../support/origin';
+import { content, KiB, MiB, startOrigin } from '../support/origin';
 import { serve } from '../support/process';
 
 const body = content(2 * MiB);
@@ -52,4 +52,20 @@ test('a download that an operator cancels ends for the clients of every worker',
   await admin.call('POST', '/api/transfers', { body: { id, action: 'cancel' } });
   await eventually(() => expect(outcomes).not.toContain('waiting'));
   expect([outcomes, origin.requests.length]).toEqual([ALL_CUT, 1]);
+});
+
+test("one client's 304 does not stop a worker from sharing a download", async () => {
+  const origin = await startOrigin();
+  const [body, rest] = [content(2 * KiB), gate()];
+  origin.serves(body, { fields: { vary: 'Accept-Language' }, piece: KiB, pace: (sent) => sent > 0 && rest.opened });
+  const { client } = await serve(origin, { workers: 2 });
+  const open = () => client.open('/', { 'accept-language': 'en' });
+  const readers = [await open()];
+  // Another variant, so that the origin answers while the first worker still owns the URL.
+  for (let count = 0; count < 2; count++)
+    expect((await client.get('/', { 'accept-language': 'de', 'if-none-match': '"v1"' })).status).toBe(304);
+  while (readers.length < 5) readers.push(await open());
+  rest.open();
+  for (const reader of readers) expect(await reader.finish()).toHaveBody(body);
+  expect(origin.requests.filter(({ headers }) => headers['accept-language'] === 'en')).toHaveLength(1);
 });

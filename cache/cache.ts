@@ -69,8 +69,12 @@ export class Cache {
     this.downloads = new Downloads({ ...parts, upstream: this.upstream });
     this.promotion = new Promotion(this.downloads, this.store, this.settings);
     this.locks = new CacheLocks(parts.clock);
-    this.indexes = new Indexes(this.store, this.clock, parts.markedStaleBy, (filter, index) =>
-      this.shared.announce(filter, true, index),
+    this.indexes = new Indexes(
+      this.store,
+      [this.locks, this.downloads],
+      this.clock,
+      parts.markedStaleBy,
+      (filter, index) => this.shared.announce(filter, true, index),
     );
     this.store.traffic = {
       isInUse: (key) => this.downloads.has(key),

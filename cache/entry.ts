@@ -73,6 +73,10 @@ export function adding(variant: Variant, limit: number, now: number): Edit {
   };
 }
 
+export function changingAll(change: (variant: Variant) => Variant): Edit {
+  return (entry) => ({ ...entry, variants: entry.variants.map(change) });
+}
+
 /** Changes the variant that has this body, if it is still there. It cannot bring back one that was removed. */
 export function changing(bodyId: string, change: (variant: Variant) => Variant): Edit {
   return (entry) => ({
@@ -96,11 +100,17 @@ export function removing(bodyId: string, place?: BodyRecord['place']): Edit {
   return (entry) => ({ ...entry, variants: entry.variants.filter(stays) });
 }
 
+/** By its lineage, because a body takes the id of an identical one when it is stored. */
+export function removingVariant({ record: { lineage } }: Variant): Edit {
+  return (entry) => ({ ...entry, variants: entry.variants.filter(({ record }) => record.lineage !== lineage) });
+}
+
 export const invalidating: Edit = (entry) => ({ ...entry, variants: [] });
 
 export const purging: Edit = (entry) => emptyEntry(entry.key);
 
-export const expiring: Edit = (entry) => ({
-  ...entry,
-  variants: entry.variants.map(({ record, bytes }) => new Variant({ ...record, expired: true }, bytes)),
-});
+export function expired({ record, bytes }: Variant): Variant {
+  return new Variant({ ...record, expired: true }, bytes);
+}
+
+export const expiring: Edit = changingAll(expired);

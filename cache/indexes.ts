@@ -12,6 +12,7 @@ export class Indexes {
 
   constructor(
     private readonly store: Store,
+    private readonly underWay: readonly { markStale(covers: (key: string) => boolean): void }[],
     private readonly clock: Clock,
     private readonly prefixesOf: (index: Target) => string[],
     private readonly announce: (filter: EntryFilter, index: CacheRequest) => Promise<void> | undefined,
@@ -52,6 +53,7 @@ export class Indexes {
 
   /** An index that is merely new to this node is no news to the others. */
   private mark(prefix: string, index: CacheRequest, isNews: boolean): void {
+    for (const part of this.underWay) part.markStale((key) => key !== index.key && key.startsWith(prefix));
     const began = this.clock();
     const isLater = ({ record: { requestedAt } }: Variant): boolean =>
       began < requestedAt && requestedAt <= this.clock();

@@ -29,6 +29,8 @@ export type Outcome = Awaited | Failure | 'look-again' | 'unshareable';
 export class CacheLock {
   /** A purge has overtaken it, so its response must not be stored. */
   isPurged = false;
+  /** An index has changed since it left, so its response must not count as fresh. */
+  isMarkedStale = false;
   /** The responses for its key that have come since it left. */
   overtakenBy: Variant[] | undefined;
   /** Called when the last waiter has left. */
@@ -79,7 +81,7 @@ export class CacheLocks {
   }
 
   find(key: string, name: string): CacheLock | undefined {
-    return this.byKey.get(key)?.find((lock) => lock.name === name && !lock.isPurged);
+    return this.byKey.get(key)?.find((lock) => lock.name === name && !lock.isPurged && !lock.isMarkedStale);
   }
 
   take(request: CacheRequest, name: string | undefined): CacheLock {
@@ -130,6 +132,10 @@ export class CacheLocks {
   /** Whether the request can make do with the answer to another's. */
   mayCollapse({ method, head: { control }, reload, key }: CacheRequest): boolean {
     return method === 'GET' && !control.noCache && !control.noStore && reload !== 'full' && !this.remembered(key);
+  }
+
+  markStale(covers: (key: string) => boolean): void {
+    for (const lock of this.byKey.values().flat()) lock.isMarkedStale ||= covers(lock.request.key);
   }
 
   purged(filter: EntryFilter, requestedBy: number): void {

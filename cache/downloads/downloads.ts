@@ -4,8 +4,18 @@ import { storability } from '../../policy/caching/storability';
 import { isHeadOnly, mayRecord } from '../../policy/caching/offline';
 import { hasContent, type ResponseHead } from '../../policy/caching/response';
 import type { NotStoredReason } from '../../policy/decision';
+import { afterRefusal, mayUpdate } from '../../policy/sharing/audience';
 import type { CacheRequest } from '../contract';
-import { emptyEntry, type EntryFilter, expiring, matchesFilter, refreshing, removing } from '../entry';
+import {
+  changingAll,
+  emptyEntry,
+  type EntryFilter,
+  expired,
+  expiring,
+  matchesFilter,
+  refreshing,
+  removingVariant,
+} from '../entry';
 import type { Body } from '../store/bodies/body';
 import { Download, type DownloadParts } from './download';
 import { Variant } from '../variant';
@@ -142,13 +152,42 @@ export class Downloads {
     else this.parts.store.edit(key, refreshing(variant));
   }
 
+  /** Changes the variants of a key as they are now, in the store and in their downloads. */
+  change(key: string, change: (variant: Variant) => Variant): void {
+    for (const { recorder } of this.byKey.get(key) ?? []) recorder.variant = change(recorder.variant);
+    this.parts.store.edit(key, changingAll(change));
+  }
+
+  /** The origin has confirmed a variant, whose audience may have changed since it was looked up. */
+  update(request: CacheRequest, { record: { lineage } }: Variant, answer: ResponseHead, requestedAt: number): void {
+    this.change(request.key, (variant) =>
+      variant.record.lineage === lineage && mayUpdate(request, variant)
+        ? variant.updatedBy(request, answer, requestedAt)
+        : variant,
+    );
+  }
+
+  /** The same for a request that the origin has refused. */
+  refuse(request: CacheRequest, { record: { lineage } }: Variant): void {
+    this.change(request.key, (variant) => {
+      const audience = variant.record.lineage === lineage && afterRefusal(request, variant);
+      return audience ? new Variant({ ...variant.record, ...audience }, variant.bytes) : variant;
+    });
+  }
+
   remove(key: string, variant: Variant): void {
     this.find(key, variant)?.recorder.drop();
-    this.parts.store.edit(key, removing(variant.record.body.id));
+    this.parts.store.edit(key, removingVariant(variant));
   }
 
   expire(key: string): void {
+    this.markStale((other) => other === key);
     this.parts.store.edit(key, expiring);
+  }
+
+  /** For the responses that are arriving, which the store may not know of yet. */
+  markStale(covers: (key: string) => boolean): void {
+    for (const { key, recorder } of this.all()) if (covers(key)) recorder.variant = expired(recorder.variant);
   }
 
   private readonly close = (download: Download): void => {

@@ -74,11 +74,16 @@ async function sendFromDisk(
     !tries || tries.unusable
       ? fetchWhole(unusable)
       : { phase: isOffline ? 'replay' : 'look-up', tries: { ...tries, unusable } };
+  let shared = variant;
   if (!tries && !variant.isComplete && !downloads.find(request.key, variant)) {
     // Its download may have ended while the origin was asked about it.
     const entry = store.peek(request.key) ?? (await store.load(request.key));
-    const whole = entry?.variants.find((other) => other.isComplete && other.record.lineage === variant.record.lineage);
-    if (whole) return { ...at, variant: variant.withBody(whole.record.body, whole.head.contentLength, whole.bytes) };
+    const stored = entry?.variants.find(({ record }) => record.lineage === variant.record.lineage);
+    if (!stored) return fetchWhole('partial');
+    if (stored.isComplete)
+      return { ...at, variant: variant.withBody(stored.record.body, stored.head.contentLength, stored.bytes) };
+    // Others find a download's variant, and what the origin has just said may hold for this client alone.
+    shared = stored;
   }
   let held;
   try {
@@ -87,7 +92,7 @@ async function sendFromDisk(
       const bytes = await loading;
       return reply.isOpen ? sendFromMemory(reply, presentation, bytes) : undefined;
     }
-    held = await downloads.hold(request.key, variant);
+    held = await downloads.hold(request.key, shared);
   } catch (error) {
     if (!(error instanceof BodyLost)) {
       // Out of file descriptors, say: the entry itself is fine.

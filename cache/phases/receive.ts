@@ -4,7 +4,7 @@ import type { Decision, NotStoredReason } from '../../policy/decision';
 import { afterRefusal, isOwner, isReplacedFor } from '../../policy/sharing/audience';
 import type { CacheRequest, CacheSettings, Reply } from '../contract';
 import type { Downloads } from '../downloads/downloads';
-import type { Edit } from '../entry';
+import { type Edit, expired } from '../entry';
 import type { Indexes } from '../indexes';
 import type { CacheLocks } from '../locks';
 import type { Store } from '../store/store';
@@ -62,9 +62,7 @@ function passOn(
   answer.publication?.passed();
   indexes.passed(request, response);
   if (status === 401 || status === 403) {
-    const audience = miss.stale && afterRefusal(request, miss.stale);
-    if (audience)
-      downloads.refresh(request.key, new Variant({ ...miss.stale!.record, ...audience }, miss.stale!.bytes));
+    if (miss.stale && afterRefusal(request, miss.stale)) downloads.refuse(request, miss.stale);
   } else if (isLasting(notStored) && !answersConditions(status)) {
     locks.rememberUnshareable(request.key, miss.reason === 'uri-miss');
     // The stored response has been replaced by one that may not be kept, and must not come back as a stale one.
@@ -121,6 +119,7 @@ function store(
   const { answer, miss } = at;
   const { response, lock } = answer;
   const download = downloads.begin(request, response, lock.requestedAt);
+  if (lock.isMarkedStale) download.recorder.variant = expired(download.recorder.variant);
   const { variant } = download.recorder;
   const isAsAsked = request.head.isPlain || response.status !== 200 || miss.isLast === true;
   // Those who attach in a later phase must find it still open.

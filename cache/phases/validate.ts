@@ -59,9 +59,9 @@ function refresh(
   const variant = stale.updatedBy(request, response, lock.requestedAt);
   const verdict = storability(request, stale.headAfter(response));
   const notStored = verdict.store ? (lock.isPurged ? 'purged' : undefined) : verdict.reason;
-  const isUpdated = !notStored && mayUpdate(request, stale);
+  const isUpdated = !notStored && !lock.isMarkedStale && mayUpdate(request, stale);
   if (isUpdated) {
-    downloads.refresh(request.key, variant);
+    downloads.update(request, stale, response, lock.requestedAt);
     answer.publication?.refreshed(variant);
   } else if (notStored && isLasting(notStored) && notStored !== 'authorization' && speaksFor(request, stale)) {
     downloads.remove(request.key, stale);
@@ -80,8 +80,8 @@ function compareWithHead(
 ): void {
   if (lock.isPurged || !speaksFor(request, stored)) return;
   if (stored.head.status !== 200 || contradicts(response, stored.head)) return downloads.expire(request.key);
-  if (!isStorable(request, stored.headAfter(response))) return;
-  downloads.refresh(request.key, stored.updatedBy(request, response, lock.requestedAt));
+  if (lock.isMarkedStale || !isStorable(request, stored.headAfter(response))) return;
+  downloads.update(request, stored, response, lock.requestedAt);
 }
 
 function isStorable(request: CacheRequest, head: ResponseHead): boolean {

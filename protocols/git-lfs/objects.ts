@@ -70,7 +70,7 @@ export class Objects {
 
   /** The origin has refused the object to these credentials, so offline they must not get it either. */
   withdraw(request: CacheRequest): Promise<void> {
-    return withdraw(this.cache.store, request);
+    return withdraw(this.cache, request);
   }
 
   private async entry({ key }: CacheRequest): Promise<Entry | undefined> {

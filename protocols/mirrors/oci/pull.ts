@@ -62,7 +62,7 @@ export class Puller {
       if (!isPassing(setback)) refused.add(request);
       if (request === anonymous && resource.type === 'tag' && isDenial(setback) && !isOffline) this.unpublish(request);
       if (request !== anonymous && 'head' in setback && !isPassing(setback) && !isOffline)
-        await withdraw(cache.store, request);
+        await withdraw(cache, request);
       // Another login gets no further than this one did.
       if ('problem' in setback && !isOffline) break;
     }

@@ -35,7 +35,10 @@ export class Indexes {
     const { ruling, target } = request;
     if (recorder.variant.head.status !== 200) return this.passed(request, recorder.variant.head);
     if (!ruling.rules.some((rule) => rule.marksStale)) return;
-    recorder.onSealing = (sealed) => this.prefixesOf(target).forEach((prefix) => this.track(prefix, [sealed]));
+    recorder.onSealing = (sealed, sha256) => {
+      if (sha256 !== undefined && sha256 === before?.record.body.sha256) return;
+      for (const prefix of this.prefixesOf(target)) this.track(prefix, [sealed]);
+    };
     recorder.onComplete = ({ record: { body } }) => {
       const old = before?.record.body;
       if (old?.complete && old.size === body.size && old.crc === body.crc && old.sha256 === body.sha256) return;

@@ -14,7 +14,7 @@ export class Recorder {
   /** Set once the variant must not, or cannot, be stored. Its readers are still served. */
   isDropped = false;
   /** Called when a body has all arrived, and its readers may have it before the disk does. */
-  onSealing: ((sealed: Promise<void>) => void) | undefined;
+  onSealing: ((sealed: Promise<void>, sha256: string | undefined) => void) | undefined;
   /** Called when the body is complete, with the variant that has it. */
   onComplete: ((variant: Variant) => void) | undefined;
   /** Called after that, if the store has been given the variant. */
@@ -75,7 +75,7 @@ export class Recorder {
       this.save({ size: length, complete: true, sha256, surplus: await this.surplus() }, length);
     };
     this.sealing = seal();
-    this.onSealing?.(this.sealing);
+    this.onSealing?.(this.sealing, this.hash?.digest(length));
   }
 
   /** Records what has arrived of a body that nothing more is coming for, if that can be of use later. */

@@ -34,9 +34,9 @@ export async function confirm(
   const isRefuted = response.status === 200 && request.sha256 === undefined && contradicts(response, stale.head);
   if (!variant) return isRefuted ? { phase: 'fetch', miss: { reason: 'guarded', stale } } : byGet;
   // Remembered, so that the client can have it offline too.
-  const isNews = !hasHad(request, variant.audience) && !lock.isMarkedStale;
-  if (isNews && mayUpdate(request, variant) && storability(request, response).store) {
+  if (!hasHad(request, variant.audience) && mayUpdate(request, variant) && storability(request, response).store) {
     downloads.update(request, variant, response, lock.requestedAt);
+    if (lock.isMarkedStale) downloads.expire(request.key);
   }
   const decision = { result: 'revalidated', reason: 'guarded', originStatus: response.status } as const;
   return { phase: 'deliver', variant, decision, own: variant.ownFieldsIn(response, request) };

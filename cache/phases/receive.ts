@@ -125,7 +125,8 @@ function store(
   // Those who attach in a later phase must find it still open.
   const attachLater = lock.hasWaiters || !isAsAsked;
   const release = download.hold();
-  locks.release(lock, { variant, reason: miss.reason, isValidated: false });
+  // After a changed index the next answer will be fresh, so those who waited can share that one.
+  locks.release(lock, lock.isMarkedStale ? 'look-again' : { variant, reason: miss.reason, isValidated: false });
   locks.stored(request.key, variant);
   indexes.arrived(request, download, miss.stale);
   download.isUnattended = miss.isBackground === true || (!isAsAsked && (response.contentLength ?? Infinity) <= SMALL);

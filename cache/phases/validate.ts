@@ -59,10 +59,12 @@ function refresh(
   const variant = stale.updatedBy(request, response, lock.requestedAt);
   const verdict = storability(request, stale.headAfter(response));
   const notStored = verdict.store ? (lock.isPurged ? 'purged' : undefined) : verdict.reason;
-  const isUpdated = !notStored && !lock.isMarkedStale && mayUpdate(request, stale);
+  const isUpdated = !notStored && mayUpdate(request, stale);
   if (isUpdated) {
     downloads.update(request, stale, response, lock.requestedAt);
-    answer.publication?.refreshed(variant);
+    // The client is remembered even so, or it could not have the response offline.
+    if (lock.isMarkedStale) downloads.expire(request.key);
+    else answer.publication?.refreshed(variant);
   } else if (notStored && isLasting(notStored) && notStored !== 'authorization' && speaksFor(request, stale)) {
     downloads.remove(request.key, stale);
   }

@@ -271,8 +271,10 @@ export class Fleet implements SharedTier {
       return state !== 'held' || performance.now() - lastChunkAt.time > settings().crowdTimeout;
     });
     // The origin could not stand in for Redis half way, so such a body is read whole before the client gets any.
-    if (length > CHUNK_SIZE && !download.gaps.canResumeFor(request)) {
-      await following;
+    // A client would give up on a longer silence, and is better off with the small risk of a cut.
+    const isReadFirst = length > CHUNK_SIZE && !download.gaps.canResumeFor(request);
+    const late = (): Promise<boolean> => delay(settings().crowdTimeout, false, { ref: false });
+    if (isReadFirst && (await Promise.race([following.then(() => true), late()]))) {
       if (download.bytesArrived < length) download.recorder.drop();
       await download.settled;
     }

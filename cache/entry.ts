@@ -79,10 +79,7 @@ export function changingAll(change: (variant: Variant) => Variant): Edit {
 
 /** Changes the variant that has this body, if it is still there. It cannot bring back one that was removed. */
 export function changing(bodyId: string, change: (variant: Variant) => Variant): Edit {
-  return (entry) => ({
-    ...entry,
-    variants: entry.variants.map((variant) => (variant.record.body.id === bodyId ? change(variant) : variant)),
-  });
+  return changingAll((variant) => (variant.record.body.id === bodyId ? change(variant) : variant));
 }
 
 /** Gives the stored variant newer fields, and leaves its body as the store has it. */

@@ -1,7 +1,9 @@
 import { BoundedMap } from '../collections/bounded-map';
 import { BusyMap } from '../collections/busy-map';
 import type { Problem } from '../http/problem';
-import type { ForwardReason } from '../policy/decision';
+import { answersConditions } from '../policy/caching/offline';
+import { isLasting } from '../policy/caching/storability';
+import type { ForwardReason, NotStoredReason } from '../policy/decision';
 import type { CacheRequest, Clock } from './contract';
 import { type EntryFilter, matchesFilter } from './entry';
 import type { Variant } from './variant';
@@ -150,4 +152,9 @@ export function lockName({ key, head, fetcher }: CacheRequest, known: Variant | 
   const name = fetcher?.lock === undefined ? key : `${key} ${fetcher.lock}`;
   const selector = known?.record.selector;
   return selector?.length ? name + JSON.stringify(selector.map(([field]) => head.varyValue(field))) : name;
+}
+
+/** Whether the next client's answer will not be stored either. A refusal or a 304 says nothing of that. */
+export function isUnshareable(notStored: NotStoredReason, status: number): boolean {
+  return isLasting(notStored) && status !== 401 && status !== 403 && !answersConditions(status);
 }

@@ -1,12 +1,11 @@
 import { answersConditions, isHeadOnly, isSetback, offlineMatch } from '../../policy/caching/offline';
-import { isLasting } from '../../policy/caching/storability';
 import type { Decision, NotStoredReason } from '../../policy/decision';
 import { afterRefusal, isOwner, isReplacedFor } from '../../policy/sharing/audience';
 import type { CacheRequest, CacheSettings, Reply } from '../contract';
 import type { Downloads } from '../downloads/downloads';
 import { type Edit, expired } from '../entry';
 import type { Indexes } from '../indexes';
-import type { CacheLocks } from '../locks';
+import { type CacheLocks, isUnshareable } from '../locks';
 import type { Store } from '../store/store';
 import { Variant } from '../variant';
 import { staleInPlaceOf } from './fail';
@@ -63,7 +62,7 @@ function passOn(
   indexes.passed(request, response);
   if (status === 401 || status === 403) {
     if (miss.stale && afterRefusal(request, miss.stale)) downloads.refuse(request, miss.stale);
-  } else if (isLasting(notStored) && !answersConditions(status)) {
+  } else if (isUnshareable(notStored, status)) {
     locks.rememberUnshareable(request.key, miss.reason === 'uri-miss');
     // The stored response has been replaced by one that may not be kept, and must not come back as a stale one.
     const isReplaced = status === 200 || status === 404 || status === 410;

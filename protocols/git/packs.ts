@@ -1,6 +1,6 @@
 import type { Cache } from '../../cache/cache';
 import type { Reply } from '../../cache/contract';
-import type { Edit } from '../../cache/entry';
+import { changingAll, type Edit } from '../../cache/entry';
 import { Variant } from '../../cache/variant';
 import { messageOf } from '../../http/problem';
 import { requestCredentials } from '../../policy/caching/request';
@@ -54,10 +54,7 @@ export class Packs {
 }
 
 /** Once the origin has allowed it to an anonymous client, a pack may be exported, whoever fetched it. */
-const makingPublic: Edit = (entry) => ({
-  ...entry,
-  variants: entry.variants.map((variant) => {
-    const { credentials, unrecognised, guarded, accepted, ...record } = variant.record;
-    return credentials === undefined ? variant : new Variant(record, variant.bytes);
-  }),
+const makingPublic: Edit = changingAll((variant) => {
+  const { credentials, unrecognised, guarded, accepted, ...record } = variant.record;
+  return credentials === undefined ? variant : new Variant(record, variant.bytes);
 });

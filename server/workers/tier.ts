@@ -3,12 +3,11 @@ import type { Question, SharedOutcome, SharedTier } from '../../cache/shared/tie
 import { type CacheRequest, originRequest, type Reply, type Upstream } from '../../cache/contract';
 import { Claims } from '../../cache/shared/claims';
 import type { EntryFilter } from '../../cache/entry';
+import { isUnshareable } from '../../cache/locks';
 import { resuming } from '../../cache/downloads/resume';
 import { NO_FLOW, type Sink } from '../../copier/contract';
-import { answersConditions } from '../../policy/caching/offline';
 import { RequestHead } from '../../policy/caching/request';
 import type { ResponseHead } from '../../policy/caching/response';
-import { isLasting } from '../../policy/caching/storability';
 import { ForwardingReply } from '../../proxy/forwarding-reply';
 import type { Remote } from './channel';
 import { handOff, WorkerLost } from './hand-off';
@@ -77,9 +76,7 @@ export class WorkerTier implements SharedTier {
         handOff(owner, request, sink, (decision) => {
           reply.decide(decision);
           const { notStored, originStatus = 0 } = decision;
-          // A refusal says nothing of what a client with a login gets, nor a 304 of what one without a copy does.
-          const isForOne = originStatus === 401 || originStatus === 403 || answersConditions(originStatus);
-          if (notStored && isLasting(notStored) && !isForOne) cache.locks.rememberUnshareable(request.key, false);
+          if (notStored && isUnshareable(notStored, originStatus)) cache.locks.rememberUnshareable(request.key, false);
         });
       },
     };
